@@ -1,0 +1,33 @@
+"""Smooth constrained optimisation in JAX: batched, differentiable, with an honest status."""
+
+from . import examples
+from ._drivers.solve import solve, solve_batch
+from ._drivers.trajectory import trajectory, trajectory_batch
+from ._methods.adaptive import Adaptive
+from ._methods.augpdg import AugPDG
+from ._methods.auto import Auto
+from ._methods.newton import Newton
+from ._model.problem import Problem
+from ._model.solution import Multipliers, Residuals, Solution, Status, Trajectory
+from ._study.sampling import sample_starts
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Adaptive",
+    "AugPDG",
+    "Auto",
+    "Multipliers",
+    "Newton",
+    "Problem",
+    "Residuals",
+    "Solution",
+    "Status",
+    "Trajectory",
+    "examples",
+    "sample_starts",
+    "solve",
+    "solve_batch",
+    "trajectory",
+    "trajectory_batch",
+]

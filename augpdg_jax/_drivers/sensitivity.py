@@ -1,0 +1,83 @@
+"""The linear system of the KKT conditions' derivative, and two ways to solve it.
+
+On the free variables and the active rows it is `[[H, J'], [J, 0]]`, and elsewhere the identity.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._model.arrays import finite_or
+from .._model.krylov import conjugate_gradients, minres
+from .._model.lagrangian import kkt_operator
+from .._model.model import Model
+from .._model.survey import norms
+
+_DENSE_LIMIT = 2000  # variables and rows; an eigendecomposition there takes about a second
+_MOST_PRODUCTS = 50_000
+
+
+class System(NamedTuple):
+    model: Model
+    x: Array
+    y: Array
+    moving: Array  # the free variables, and then the active rows
+
+    def operator(self) -> Callable[[Array], Array]:
+        kkt, n = kkt_operator(self.model, self.x, self.y), self.x.size
+
+        def product(v: Array) -> Array:
+            v = jnp.where(self.moving, v, 0)
+            return jnp.where(self.moving, jnp.concatenate(kkt(v[:n], v[n:])), 0)
+
+        return product
+
+    def product(self, v: Array) -> Array:
+        return self.operator()(v) + jnp.where(self.moving, 0, v)
+
+    def balanced(self) -> tuple[Callable[[Array], Array], Array]:
+        """The operator scaled on both sides to rows of about norm 1, and that scale."""
+        operator, n = self.operator(), self.x.size
+        kkt = kkt_operator(self.model, self.x, self.y)
+        free = self.moving[:n].astype(self.x.dtype)
+        curvature = finite_or(norms(lambda v: kkt(v, jnp.zeros_like(self.y))[0], free) * free, 0)
+        typical = jnp.where(jnp.any(curvature > 0), jnp.mean(curvature), 1)
+        columns = free * jax.lax.rsqrt(jnp.where(curvature > 1e-8 * typical, curvature, typical))
+        rows = norms(lambda v: kkt(v, jnp.zeros_like(self.y))[1], columns)
+        scale = jnp.where(self.moving, jnp.concatenate([columns, finite_or(1 / rows, 0)]), 0)
+        return lambda v: scale * operator(scale * v), scale
+
+
+Attempt = tuple[Array, Array]  # a solution, and whether it is to be trusted
+
+
+def solve_iteratively(arguments: tuple[System, Array], _: None) -> Attempt:
+    system, target = arguments
+    product, scale = system.balanced()
+    limit = min(3 * target.size, 500) if target.size <= _DENSE_LIMIT else _MOST_PRODUCTS
+    solution, converged = minres(product, scale * target, system.model.eps**0.7, limit)
+    return jnp.where(system.moving, scale * solution, target), converged
+
+
+def solve_least_squares(arguments: tuple[System, Array], _: Attempt) -> Attempt:
+    """By the pseudo-inverse, for a system that is singular or too ill-conditioned to iterate on."""
+    system, target = arguments
+    product, scale = system.balanced()
+    eps = system.model.eps
+    if target.size <= _DENSE_LIMIT:
+        matrix = jax.vmap(product)(jnp.eye(target.size, dtype=target.dtype))
+        inverse = jnp.linalg.pinv(finite_or(matrix, 0), rtol=eps**0.8, hermitian=True)
+        solution = jnp.matmul(inverse, scale * target, precision="highest")
+    else:
+        normal = product(scale * target)
+        enough = eps**1.4 * jnp.sum(normal * normal)
+        solution = conjugate_gradients(
+            lambda v: product(product(v)),
+            normal,
+            jnp.ones_like(normal),
+            lambda i: (i.energy > enough) & (i.count < _MOST_PRODUCTS),
+        ).solution
+    return jnp.where(system.moving, scale * solution, target), jnp.bool(True)

@@ -1,0 +1,142 @@
+"""`solve` and `solve_batch`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._methods.auto import Auto
+from .._methods.method import Method, settings_in
+from .._model import inputs
+from .._model.arrays import PyTree, cast, is_traced, positive_scalar, scalar, whole_number
+from .._model.model import Model
+from .._model.problem import Problem
+from .._model.solution import Multipliers, Solution
+from . import batch, implicit, lanes, pieces, placement, stages
+from .progress import check_progress
+from .stages import Call
+
+_AUTO = Auto()
+_NUMBERS_A_PIECE = 2**16  # variables and rows in one call on a CPU; more would leave the cache
+
+
+def solve(
+    problem: Problem,
+    x0: PyTree,
+    params: PyTree = None,
+    *,
+    multipliers: Multipliers | None = None,
+    method: Method = _AUTO,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+) -> Solution:
+    """Solves a problem, or says by its status why not.
+
+    It is a pure function, and works under `jit`, `vmap`, `scan` and `grad`. Derivatives with
+    respect to `params` and closed-over values come from the KKT conditions.
+
+    Args:
+        problem: The `Problem`.
+        x0: The start, any pytree of arrays. Work happens in its floating dtype.
+        params: Any pytree of arrays, passed to the problem's functions.
+        multipliers: Starting `Multipliers`, for a warm start.
+        method: `Auto()`, `Adaptive()`, `Newton()` or `AugPDG(alpha, rho)`.
+        tol: The bound on the `Residuals`: by default 1e-8 in float64 and 1e-4 in float32.
+        max_steps: By default 3,400 for `Auto`, 50,000 for `Adaptive`, 3,000 for `Newton` and
+            100,000 for `AugPDG`.
+
+    Example:
+        >>> problem = ap.Problem(lambda x, b: (x - 2) ** 2, inequality=lambda x, b: x - b)
+        >>> solution = ap.solve(problem, 0.0, 1.0)
+        >>> print(f"{solution.x:.3f} {solution.multipliers.inequality:.3f} {solution.success}")
+        1.000 2.000 True
+    """
+    call = _call(*inputs.prepare(problem, x0, params, multipliers), method, tol, max_steps)
+    count = len(call.method.stages(call.model))
+
+    def run(call: Call) -> Solution:
+        def apply(stage: stages.Stage, wanted: Array, previous: Solution | None) -> Solution:
+            return stages.on_one(stage, call, wanted, previous)
+
+        return stages.run(apply, count, np.True_, call.max_steps)
+
+    return implicit.differentiable(run, call, None)
+
+
+def solve_batch(
+    problem: Problem,
+    x0: PyTree,
+    params: PyTree = None,
+    *,
+    in_axes: Any = (0, None),
+    multipliers: Multipliers | None = None,
+    method: Method = _AUTO,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> Solution:
+    """Returns what `vmap` of `solve` returns, faster and in bounded memory.
+
+    Args:
+        in_axes: `vmap`'s, for `(x0, params)`.
+        multipliers: With the batch axis first.
+        devices: Where to run. By default where the inputs are sharded, or on all local devices.
+        progress: Whether to show a bar. By default long batches do, if output is interactive.
+
+    The other arguments are those of `solve`.
+
+    Example:
+        >>> problem = ap.Problem(lambda x, b: (x - 2) ** 2, inequality=lambda x, b: x - b)
+        >>> solutions = ap.solve_batch(problem, 0.0, [0.5, 1.0, 3.0], in_axes=(None, 0))
+        >>> [round(x, 3) for x in solutions.x.tolist()]
+        [0.5, 1.0, 2.0]
+    """
+    check_progress(progress)
+    given = batch.prepare(problem, x0, params, multipliers, in_axes)
+    call = _call(given.model, given.start, method, tol, max_steps)
+    batched = (*given.batched, False, False, False)
+    shared, own = batch.split(call, Call(*batched))
+    where = placement.choose(devices, own, shared)
+
+    model = call.model
+    widths = [
+        lanes.device_width(stage.workspace(model) * model.dtype.itemsize)
+        if where.accelerator
+        else 1
+        for stage, _ in call.method.stages(model)
+    ]
+    piece = (
+        widths[0] if where.accelerator else lanes.power_of_two(_NUMBERS_A_PIECE / model.size, 2048)
+    )
+
+    def job(shared: batch.Shared, own: list[Array], wanted: Array) -> Solution:
+        def apply(stage: stages.Stage, wanted: Array, previous: Solution | None) -> Solution:
+            return lanes.map_lanes(stage, where, widths[stage.index], shared, own, wanted, previous)
+
+        return stages.run(apply, len(widths), wanted, shared.fill(own).max_steps)
+
+    def run(call: Call) -> Solution:
+        return pieces.run(job, *batch.split(call, Call(*batched)), where, piece, 1, progress)
+
+    return implicit.differentiable(run, call, implicit.Lanes(given.batched[0], where))
+
+
+def _call(
+    model: Model,
+    start: inputs.Start,
+    method: Method,
+    tol: ArrayLike | None,
+    max_steps: ArrayLike | None,
+) -> Call:
+    method = settings_in(model.dtype, method)
+    tol = (1e-8 if model.dtype == np.float64 else 1e-4) if tol is None else tol
+    limit: Any = method.default_steps if max_steps is None else max_steps
+    if is_traced(limit):
+        limit = scalar(limit, "max_steps").astype(jnp.int32)
+    else:
+        limit = np.int32(min(whole_number(limit, "max_steps", 0), np.iinfo(np.int32).max))
+    return Call(model, start, method, cast(positive_scalar(tol, "tol"), model.dtype), limit)

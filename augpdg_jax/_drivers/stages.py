@@ -1,0 +1,100 @@
+"""Runs a method's stages in turn, each only on the problems that the last left unfinished."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._methods.method import Method
+from .._model.arrays import PyTree, is_traced, join
+from .._model.inputs import Start
+from .._model.model import Model
+from .._model.solution import Multipliers, Solution, Status
+from . import loop
+
+
+class Call(NamedTuple):
+    """The arguments of one solve."""
+
+    model: Model
+    start: Start
+    method: Method
+    tol: Array
+    max_steps: Array
+
+
+def flatten(model: Model, solution: Solution) -> tuple[Array, Array]:
+    """The solution's `x` and its rows' multipliers, as vectors."""
+    rows = solution.multipliers.inequality, solution.multipliers.equality
+    return join(jax.tree.leaves(solution.x), model.dtype), join(jax.tree.leaves(rows), model.dtype)
+
+
+def unflatten(
+    model: Model, x: Array, y: Array, lower: Array, upper: Array
+) -> tuple[PyTree, Multipliers]:
+    variables, rows = model.program.variables, model.program.rows
+    x, lower, upper = (variables.tree(variables.split(vector)) for vector in (x, lower, upper))
+    inequality, equality = rows.tree(rows.split(y))
+    return x, Multipliers(inequality, equality, lower, upper)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The function that runs one stage. Equal stages share their compiled code."""
+
+    index: int
+
+    def __call__(self, call: Call, previous: Solution | None) -> Solution:
+        model = call.model
+        method, cap = call.method.stages(model)[self.index]
+        if previous is None:
+            start = loop.unstarted(model, *call.start.packed(model))
+        else:
+            start = loop.unstarted(model, *flatten(model, previous))._replace(steps=previous.steps)
+        limit = call.max_steps if cap is None else jnp.minimum(call.max_steps, start.steps + cap)
+        with jax.default_matmul_precision("highest"):
+            end = loop.run(model, method, start, call.tol, limit)
+        bounds = jnp.maximum(end.bound_force, 0), jnp.maximum(-end.bound_force, 0)
+        x, multipliers = unflatten(model, end.x, end.y, *bounds)
+        return Solution(x, end.objective, multipliers, end.status, end.steps, end.residuals)
+
+
+@jax.jit
+def _unfinished(solution: Solution, wanted: Array, max_steps: Array) -> tuple[Array, Array]:
+    status = solution.status
+    hopeful = (status == int(Status.MAX_STEPS)) | (status == int(Status.STALLED))
+    hopeful |= (status == int(Status.NONFINITE)) & (solution.steps > 0)
+    unfinished = wanted & hopeful & (solution.steps < max_steps)
+    return unfinished, jnp.any(unfinished)
+
+
+def run(
+    apply: Callable[[Stage, Array, Solution | None], Solution],
+    count: int,
+    wanted: Array,
+    max_steps: Array,
+) -> Solution:
+    """`apply(stage, wanted, previous)` runs a stage. One that is not needed is not compiled."""
+    solution = apply(Stage(0), wanted, None)
+    for index in range(1, count):
+        wanted, needed = _unfinished(solution, wanted, max_steps)
+        if is_traced(needed) or needed:
+            solution = apply(Stage(index), wanted, solution)
+    return solution
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def on_one(
+    function: Callable[[PyTree, PyTree], PyTree], arguments: PyTree, wanted: Array, previous: PyTree
+) -> PyTree:
+    """`function(arguments, previous)` if wanted, for a single problem."""
+    if previous is None:
+        return function(arguments, None)
+    # A loop of at most one pass. Under `vmap`, a `cond` would run even if no lane wanted it.
+    return jax.lax.while_loop(
+        lambda c: c[0], lambda c: (jnp.bool(False), function(arguments, c[1])), (wanted, previous)
+    )[1]

@@ -1,0 +1,141 @@
+"""`trajectory` and `trajectory_batch`."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+
+from .._methods.method import Method, settings_in
+from .._model import inputs, memory
+from .._model.arrays import PyTree, whole_number
+from .._model.model import Model
+from .._model.problem import Problem
+from .._model.program import remember, stage
+from .._model.solution import Multipliers, Trajectory
+from . import batch, lanes, pieces, placement, scan
+from .progress import check_progress
+
+Record = Callable[[PyTree, Multipliers], PyTree]
+
+_WIDEST_TILE = 128  # lanes; wider spreads XLA's cost per operation, narrower stays in cache
+_TILE_NUMBERS = 2**14  # variables and rows in a tile, likewise
+_PIECE_BYTES = 2**24  # of results from one call
+_PIECE_WORK = 2**25  # numbers stepped in one call, which is some tens of milliseconds
+
+
+def trajectory(
+    problem: Problem,
+    x0: PyTree,
+    params: PyTree = None,
+    *,
+    steps: int,
+    method: Method,
+    multipliers: Multipliers | None = None,
+    every: int = 1,
+    record: Record | None = None,
+) -> Trajectory:
+    """Takes `steps` steps, with no stopping test, and returns the iterates.
+
+    It is a pure function, and differentiates through its steps, `alpha` and `rho` included.
+
+    Args:
+        steps: How many steps to take.
+        method: `AugPDG(alpha, rho)` or `Adaptive()`.
+        every: Keeps every so many steps: `steps // every + 1` entries, the first being the start.
+        record: Keeps `record(x, multipliers)` as `.values`, in place of the iterates.
+
+    The other arguments are those of `solve`.
+
+    Example:
+        >>> problem = ap.Problem(lambda x: x**2, inequality=lambda x: 1 - x)
+        >>> path = ap.trajectory(
+        ...     problem, 0.0, steps=400, every=200, method=ap.AugPDG(0.1, 1.0),
+        ...     record=lambda x, multipliers: multipliers.inequality,
+        ... )
+        >>> [round(value, 2) for value in path.values.tolist()]
+        [0.0, 2.0, 2.0]
+    """
+    model, start = inputs.prepare(problem, x0, params, multipliers)
+    schedule, call = _prepare(model, start, method, steps, every, record)
+    _require_memory(_lane_bytes(model, schedule))
+    return scan.one(schedule, call)
+
+
+def trajectory_batch(
+    problem: Problem,
+    x0: PyTree,
+    params: PyTree = None,
+    *,
+    in_axes: Any = (0, None),
+    steps: int,
+    method: Method,
+    multipliers: Multipliers | None = None,
+    every: int = 1,
+    record: Record | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> Trajectory:
+    """Returns what `vmap` of `trajectory` returns, faster and in bounded memory.
+
+    `in_axes`, `multipliers`, `devices` and `progress` are as in `solve_batch`.
+
+    Example:
+        >>> problem = ap.Problem(lambda x: x**2, inequality=lambda x: 1 - x)
+        >>> starts = jnp.linspace(-5, 5, 7)
+        >>> ap.trajectory_batch(problem, starts, steps=50, method=ap.AugPDG(0.1, 1.0)).x.shape
+        (7, 51)
+    """
+    check_progress(progress)
+    given = batch.prepare(problem, x0, params, multipliers, in_axes)
+    model = given.model
+    schedule, call = _prepare(model, given.start, method, steps, every, record)
+    shared, own = batch.split(call, scan.Call(*given.batched, False, False))  # type: ignore[arg-type]
+    where = placement.choose(devices, own, shared)
+    lane_bytes = _lane_bytes(model, schedule)
+    _require_memory(given.size * lane_bytes / (where.count if where.accelerator else 1))
+
+    if where.accelerator:
+        piece = width = lanes.device_width(
+            lane_bytes + method.workspace(model) * model.dtype.itemsize
+        )
+    else:
+        room = _PIECE_BYTES / lane_bytes
+        width = lanes.power_of_two(min(_TILE_NUMBERS / model.size, room), _WIDEST_TILE)
+        piece = max(
+            width, lanes.power_of_two(min(room, _PIECE_WORK / model.size / (steps + 50)), 2048)
+        )
+    job = functools.partial(scan.tiles, schedule, where, width)
+    return pieces.run(job, shared, own, where, piece, width, progress)
+
+
+def _prepare(
+    model: Model, start: inputs.Start, method: Method, steps: int, every: int, record: Record | None
+) -> tuple[scan.Schedule, scan.Call]:
+    steps, every = whole_number(steps, "steps", 0), whole_number(every, "every", 1)
+    method = settings_in(model.dtype, method)
+    if not method.in_trajectory:
+        raise ValueError(f"method must be AugPDG(alpha, rho) or Adaptive() here, got {method!r}")
+    code, recorded = None, []
+    if record is not None:
+        if not callable(record):
+            raise TypeError(f"record must be a function of (x, multipliers), got {record!r}")
+        x, rows = (
+            layout.tree([jax.ShapeDtypeStruct(shape, model.dtype) for shape in layout.shapes])
+            for layout in (model.program.variables, model.program.rows)
+        )
+        shapes = x, Multipliers(*rows)
+        code, recorded = remember((record,), shapes, lambda: stage(record, *shapes))
+    return scan.Schedule(steps // every, every, code), scan.Call(model, start, method, recorded)
+
+
+def _lane_bytes(model: Model, schedule: scan.Schedule) -> int:
+    entry = model.size * model.dtype.itemsize
+    if schedule.record:
+        entry = sum(v.aval.size * v.aval.dtype.itemsize for v in schedule.record.jaxpr.outvars)
+    return (schedule.entries + 1) * (entry + 4)
+
+
+def _require_memory(size: float) -> None:
+    advice = "Keep fewer entries with every=, or only what you need with record=."
+    memory.require(size, "The trajectory", advice)

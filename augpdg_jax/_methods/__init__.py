@@ -1,0 +1,1 @@
+"""One file a method. Nothing here knows of the loop, batches or devices."""

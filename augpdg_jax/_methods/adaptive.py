@@ -1,0 +1,180 @@
+"""Gradient steps on the augmented Lagrangian that choose their own lengths and penalty."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from .._model import lagrangian
+from .._model.arrays import finite_or, largest, select
+from .._model.lagrangian import Point
+from .._model.model import Model
+from .._model.solution import Status
+from .._model.survey import Survey
+from .method import RUNNING, Method, Signals
+from .scaling import objective_unit, penalties
+
+_PENALTY = 8.0  # in curvatures; higher moves the multipliers faster and conditions x worse
+_INEXACTNESS = 0.3  # the gradient beside the multipliers' move, squared, at which they move
+_PROGRESS = 0.5  # the fall in squared violation, a move, below which the penalty is left alone
+_MEMORY = 0.8  # the share of past descent that a step may give back
+_FLATTEST = 1e-3  # the least curvature credited to a variable, beside the objective's unit
+_FIRST_REVIEW, _LAST_REVIEW = 6, 200  # steps between reviews: scales change fastest early on
+_IDLE = 30  # steps in a row that move nothing, before giving up
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class State:
+    point: Point
+    lam: Array
+    rho: Array
+    metric: Array  # the inverse of the Hessian's estimated diagonal
+    unit: Array  # the objective's curvature, which turns energies into squared distances
+    weight: Array  # the penalty, in such curvatures
+    size: Array  # the next step's length, in the metric
+    credit: Array  # how far the value may rise
+    violation: Array  # its energy when the multipliers last moved
+    error: Array
+    wait: Array  # steps until the next review
+    interval: Array
+    idle: Array
+    blocked: Array  # whether NaN or inf has refused a step since `x` last moved
+
+    @property
+    def x(self) -> Array:
+        return self.point.x
+
+    @property
+    def multipliers(self) -> Array:
+        return self.point.y
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Adaptive(Method):
+    """Gradient steps on the augmented Lagrangian, with nothing to tune and O(n + m) memory.
+
+    `x` takes projected Barzilai-Borwein steps in a diagonal metric, under a nonmonotone check.
+    The multipliers move once the gradient is small beside their move. `docs/methods.md` has the
+    rules. It is the fastest method on well-conditioned problems.
+
+    Example:
+        >>> problem = ap.Problem(lambda x: x**2, inequality=lambda x: 1 - x)
+        >>> print(f"{ap.solve(problem, 100.0, method=ap.Adaptive()).x:.3f}")
+        1.000
+    """
+
+    default_steps: ClassVar[int] = 50_000
+    in_trajectory: ClassVar[bool] = True
+
+    def init(self, model: Model, x: Array, lam: Array) -> State:
+        one, zero = jnp.ones((), model.dtype), jnp.int32(0)
+        x = model.project(x)
+        return State(
+            point=Point(x, one, jnp.zeros_like(x), lam, jnp.zeros_like(lam)),
+            lam=lam,
+            rho=jnp.ones_like(lam),
+            metric=jnp.ones_like(x),
+            unit=0 * one,
+            weight=_PENALTY * one,
+            size=one,
+            credit=0 * one,
+            violation=jnp.inf * one,
+            error=jnp.inf * one,
+            wait=zero,
+            interval=zero + _FIRST_REVIEW,
+            idle=zero,
+            blocked=jnp.bool(False),
+        )
+
+    def review(self, model: Model, state: State, survey: Survey) -> State:
+        """Sets the penalties and the metric from the local scales."""
+        s = stop_gradient(survey)
+        extent = 1 + largest(s.x / s.length)
+        unit = objective_unit(s.curvature, s.gradient, extent, state.unit)
+        rho = penalties(state.weight * unit, s.reach)
+        diagonal = jnp.maximum(s.curvature, _FLATTEST * unit) + state.weight * unit * s.coupling**2
+        # Where nothing is curved, the gradient alone says how far to go.
+        diagonal = jnp.maximum(diagonal, jnp.abs(s.gradient + s.force) / (10 * extent))
+        first = state.unit == 0
+        return replace(
+            state,
+            point=lagrangian.evaluate(model, state.x, state.lam, rho),
+            rho=rho,
+            metric=s.length**2 / diagonal,
+            unit=unit,
+            size=jnp.where(state.idle > 0, state.size, 1),
+            violation=jnp.where(first, state.violation, jnp.inf),
+            wait=state.interval,
+            interval=jnp.minimum(state.interval * 3 // 2, _LAST_REVIEW),
+        )
+
+    def step(self, model: Model, state: State) -> State:
+        old = state.point
+        x = model.project(old.x - state.size * state.metric * old.gradient)
+        new = lagrangian.evaluate(model, x, state.lam, state.rho)
+        state = self._judge(model, state, new)
+
+        # Both energies estimate a change of the value: by moving x, and by moving lam.
+        point = stop_gradient(state.point)
+        free = jnp.where(model.blocked(point.x, -point.gradient), 0, point.gradient)
+        primal = jnp.sum(free * state.metric * free)
+        dual = jnp.sum(point.violation * state.rho * point.violation)
+        state = replace(
+            state,
+            error=jnp.sqrt((primal + dual) / (state.unit * state.weight)),
+            wait=state.wait - 1,
+        )
+        ready = (primal * jnp.maximum(state.size, 1) < _INEXACTNESS * dual) | (state.idle % 8 == 7)
+        return jax.lax.cond(ready, lambda: self._ascend(model, state, dual), lambda: state)
+
+    def _judge(self, model: Model, state: State, new: Point) -> State:
+        """Accepts or refuses a trial point, and chooses the next step's length."""
+        old, trial = stop_gradient((state.point, new))
+        step, turn = trial.x - old.x, trial.gradient - old.gradient
+        slope, rise = jnp.sum(old.gradient * step), lagrangian.change(old, trial)
+        accepted = trial.finite & (rise <= state.credit + 1e-4 * slope)
+
+        curvature = jnp.sum(step * turn)
+        long = jnp.sum(step / state.metric * step) / curvature
+        turn = jnp.where(step == 0, 0, turn)
+        short = curvature / jnp.sum(turn * state.metric * turn)
+        spectral = jnp.where(short < long / 2, short, long)
+        ceiling = 10 * jnp.maximum(state.size, 1)
+        onward = jnp.where(curvature > 0, jnp.minimum(spectral, 10 * ceiling), ceiling)
+        back = state.size * jnp.clip(finite_or(slope / (2 * (slope - rise)), 0.25), 0.05, 0.5)
+
+        moved = accepted & jnp.any(jnp.abs(step) > 4 * model.eps * (jnp.abs(old.x) + model.eps))
+        return replace(
+            state,
+            point=select(accepted, new, state.point),
+            size=jnp.minimum(jnp.where(accepted, onward, back), 1 / model.eps**2),
+            credit=jnp.where(accepted, _MEMORY * (state.credit - rise), state.credit),
+            idle=jnp.where(moved, 0, state.idle + 1),
+            blocked=~moved & (state.blocked | ~trial.finite),
+        )
+
+    def _ascend(self, model: Model, state: State, violation: Array) -> State:
+        """Moves the multipliers, and raises the penalty if the violation is slow to fall."""
+        slow = (violation > _PROGRESS * state.violation) & (state.weight < model.eps**-0.6)
+        rounding = 100 * model.eps * (1 + largest(stop_gradient(state.x)))
+        slow &= violation > state.unit * state.weight * rounding**2
+        growth = jnp.where(slow, 2, 1).astype(model.dtype)
+        lam, rho = state.point.y, growth * state.rho
+        return replace(
+            state,
+            point=lagrangian.evaluate(model, state.x, lam, rho),
+            lam=lam,
+            rho=rho,
+            weight=growth * state.weight,
+            size=state.size / growth,
+            violation=growth * violation,
+        )
+
+    def signals(self, model: Model, state: State) -> Signals:
+        stuck = jnp.where(state.blocked, Status.NONFINITE, Status.STALLED)
+        return Signals(state.wait <= 0, state.error, jnp.where(state.idle > _IDLE, stuck, RUNNING))

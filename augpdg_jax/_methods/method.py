@@ -1,0 +1,69 @@
+"""What a method provides, so that one loop and one scan can run them all."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._model.arrays import PyTree, cast, scalar
+from .._model.model import Model
+from .._model.survey import Survey
+
+RUNNING = -1  # the status of a solve that has not ended
+
+
+class Signals(NamedTuple):
+    """What a state asks of whoever is running it."""
+
+    review: Array  # that it be surveyed and reviewed before the next step
+    error: Array  # a cheap guess at the error, by which the stopping test is timed
+    failure: Array  # the status to end with if the point is not a solution, or RUNNING
+
+
+class Method:
+    """A method is a frozen dataclass and a pytree. Its states have `.x` and `.multipliers`.
+
+    `review` is called once after `init`, and then between runs of steps.
+    """
+
+    default_steps: ClassVar[int]
+    leafwise: ClassVar[bool] = False  # whether it runs on pytrees too, without ever being reviewed
+    in_trajectory: ClassVar[bool] = False
+    safeguarded: ClassVar[bool] = True  # whether it may be restarted from a nearby point
+    polish: ClassVar[float] = 1.0  # the share of `tol` to aim for while progress is quick
+    patience: ClassVar[int] = 50  # reviews without a better point, near rounding, before a stall
+
+    def stages(self, model: Model) -> list[tuple["Method", int | None]]:
+        """The methods to run in turn, each with a cap on its steps."""
+        return [(self, None)]
+
+    def workspace(self, model: Model) -> int:
+        """About how many numbers one solve holds at a time."""
+        return 64 * model.size
+
+    def valid(self) -> Array:
+        """Whether settings that were traced, and so could not be checked, are admissible."""
+        return jnp.bool(True)
+
+    def init(self, model: Model, x: PyTree, lam: PyTree) -> Any:
+        raise NotImplementedError
+
+    def review(self, model: Model, state: Any, survey: Survey) -> Any:
+        raise NotImplementedError
+
+    def step(self, model: Model, state: Any) -> Any:
+        raise NotImplementedError
+
+    def signals(self, model: Model, state: Any) -> Signals:
+        raise NotImplementedError
+
+
+def settings_in(dtype: np.dtype, method: Method) -> Method:
+    """The method with its numbers as arrays of one dtype, so that new values compile nothing."""
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"method must be Auto(), Adaptive(), Newton() or AugPDG(alpha, rho), got {method!r}"
+        )
+    return jax.tree.map(lambda value: cast(scalar(value, "a setting of method"), dtype), method)

@@ -1,0 +1,78 @@
+"""The two ways to solve Newton's equations: a Cholesky factor, or conjugate gradients.
+
+The matrix is `H + J' diag(weights) J + diag(damping)`, on the free variables.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._model.arrays import finite_or, largest
+from .._model.krylov import conjugate_gradients
+from .._model.survey import norms
+
+Operator = Callable[[Array, Array], tuple[Array, Array]]
+
+_FORCING = 1e-4  # the share of the residual that an iterative solve may leave
+_MOST_PRODUCTS = 5000  # in one iterative solve; what it has by then is still a descent direction
+
+
+class Dense:
+    """Builds the matrix, from one derivative product a variable."""
+
+    def __init__(self, operator: Operator, x: Array, weights: Array) -> None:
+        def column(v: Array) -> Array:
+            return operator(v, weights * operator(v, jnp.zeros_like(weights))[1])[0]
+
+        # In blocks, so that the functions' own intermediate arrays are not held n times over.
+        blocks = -(-x.size // 256)
+        width = -(-x.size // blocks)
+        basis = jnp.eye(blocks * width, x.size, dtype=x.dtype).reshape(blocks, width, x.size)
+        self.matrix = jax.lax.map(jax.vmap(column), basis).reshape(-1, x.size)[: x.size]
+        self.diagonal = jnp.abs(jnp.diagonal(self.matrix))
+
+    def factor(self, free: Array, damping: Array) -> Any:
+        scale = jnp.where(free, jax.lax.rsqrt(self.diagonal + damping), 0)
+        shift = jnp.where(free, damping * scale**2, 1)
+        scaled = scale[:, None] * self.matrix * scale[None, :] + jnp.diag(shift)
+        return jax.lax.linalg.cholesky(scaled, symmetrize_input=False), scale
+
+    def solve(self, factor: Any, target: Array) -> Array:
+        """NaN if the matrix is not positive definite."""
+        lower, scale = factor
+        return scale * jax.scipy.linalg.cho_solve((lower, True), scale * target)
+
+
+class MatrixFree:
+    """Never builds the matrix. Its estimated diagonal is the preconditioner."""
+
+    def __init__(self, operator: Operator, x: Array, weights: Array) -> None:
+        self.operator, self.weights = operator, weights
+        curvature = norms(lambda v: operator(v, jnp.zeros_like(weights))[0], jnp.ones_like(x))
+        coupling = norms(lambda w: operator(jnp.zeros_like(x), w)[0], jnp.sqrt(weights))
+        self.diagonal = finite_or(curvature + coupling**2, 0)
+
+    def factor(self, free: Array, damping: Array) -> Any:
+        return jnp.where(free, 1 / (self.diagonal + damping), 0), damping
+
+    def solve(self, factor: Any, target: Array) -> Array:
+        """NaN if the matrix turns out not to be positive definite."""
+        inverse_diagonal, damping = factor
+
+        def product(v: Array) -> Array:
+            stretch = self.operator(v, jnp.zeros_like(self.weights))[1]
+            return self.operator(v, self.weights * stretch)[0] + damping * v
+
+        size = largest(target * jnp.sqrt(inverse_diagonal))
+        target = target / jnp.where(size > 0, size, 1)
+        enough = _FORCING**2 * jnp.sum(target * inverse_diagonal * target)
+        found = conjugate_gradients(
+            product,
+            target,
+            inverse_diagonal,
+            lambda i: (i.energy > enough) & (i.count < _MOST_PRODUCTS),
+        )
+        return jnp.where(found.convex, size * found.solution, jnp.nan)

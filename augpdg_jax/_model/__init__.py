@@ -1,0 +1,1 @@
+"""What a problem and its solution are. Nothing here takes a step."""

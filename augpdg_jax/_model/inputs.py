@@ -1,0 +1,130 @@
+"""Checks a call's problem, start, parameters and multipliers, and builds the model."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .arrays import PyTree, as_arrays, cast, is_floating, is_traced, working_dtype
+from .model import Model
+from .problem import Problem
+from .program import Program, trace
+from .solution import Multipliers
+
+
+class Start(NamedTuple):
+    """The leaves of a starting point. `None` is a multiplier, or a whole kind, not given."""
+
+    x: list[Array]
+    multipliers: list[Array | None]
+
+    def packed(self, model: Model) -> tuple[PyTree, PyTree]:
+        pairs = zip(self.multipliers, model.program.rows.shapes, strict=True)
+        lam = [jnp.zeros(shape, model.dtype) if a is None else a for a, shape in pairs]
+        return model.pack(self.x), model.pack(lam)
+
+
+def convert(x0: PyTree, params: PyTree) -> tuple[PyTree, PyTree]:
+    """Both as arrays, in the working dtype. Integer parameters stay integers: they may index."""
+    arrays = as_arrays(x0, "x0")
+    dtype = working_dtype(x0)
+    params = as_arrays(params, "params")
+    return (
+        jax.tree.map(lambda a: cast(a, dtype), arrays),
+        jax.tree.map(lambda a: cast(a, dtype) if is_floating(a) else a, params),
+    )
+
+
+def describe(array: Any, without_axis: int | None = None) -> jax.ShapeDtypeStruct:
+    shape = tuple(size for axis, size in enumerate(array.shape) if axis != without_axis)
+    dtype = array.dtype if isinstance(array, Array) else jax.dtypes.canonicalize_dtype(array.dtype)
+    return jax.ShapeDtypeStruct(shape, dtype)
+
+
+def build(problem: Problem, x: PyTree, params: PyTree) -> Model:
+    """The model for one problem's shapes, given as `ShapeDtypeStruct`s. It has no params yet."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be an augpdg_jax.Problem, got {type(problem).__name__}")
+    if not any(leaf.size for leaf in jax.tree.leaves(x)):
+        raise ValueError(f"x0 must hold at least one variable, got {x}")
+    program, constants = trace(problem, x, params)
+    bounds = {
+        side: [cast(leaf, program.dtype) for leaf in program.variables.conform(value, side)]
+        for side, value in (("lower", problem.lower), ("upper", problem.upper))
+        if value is not None and not callable(value)
+    }
+    _check_bounds(bounds, len(program.variables.shapes))
+    return Model(program, constants, bounds, [])
+
+
+def prepare(
+    problem: Problem, x0: PyTree, params: PyTree, multipliers: Multipliers | None
+) -> tuple[Model, Start]:
+    """The model and start of a call on one problem."""
+    x0, params = convert(x0, params)
+    model = build(problem, *jax.tree.map(describe, (x0, params)))
+    model = model.with_params(jax.tree.leaves(params))
+    code = model.program.code
+    computed = {side: (model.constants[side], *model.params) for side in code.keys() & _SIDES}
+    if computed and not is_traced(computed):
+        bounds = {side: code[side](*arguments) for side, arguments in computed.items()}
+        _check_bounds(model.bounds | bounds, len(jax.tree.leaves(x0)))
+    return model, Start(jax.tree.leaves(x0), multiplier_leaves(model.program, multipliers, ()))
+
+
+def multiplier_leaves(
+    program: Program, multipliers: Multipliers | None, lead: tuple[int, ...]
+) -> list[Array | None]:
+    """The rows' multipliers. Those of the bounds are only checked: they follow from the rest."""
+    multipliers = Multipliers() if multipliers is None else multipliers
+    if not isinstance(multipliers, Multipliers):
+        raise TypeError(
+            f"multipliers must be an augpdg_jax.Multipliers, got {type(multipliers).__name__}"
+        )
+    rows: list[Array | None] = []
+    for kind in ("inequality", "equality", *_SIDES):
+        layout = program.variables if kind in _SIDES else program.layout(kind)
+        given, name = getattr(multipliers, kind), f"multipliers.{kind}"
+        leaves: list[Any] = [None] * len(layout.shapes)
+        if given is not None:
+            if kind not in (*_SIDES, *program.code):
+                raise ValueError(f"{name} must be None, since the problem has no {kind}")
+            leaves = [cast(leaf, program.dtype) for leaf in layout.conform(given, name, lead)]
+            for leaf in leaves:
+                if kind != "equality" and _is_readable(leaf) and _has_negative(leaf):
+                    raise ValueError(f"{name} must be at least 0, got {np.nanmin(leaf)}")
+        if kind not in _SIDES:
+            rows += leaves
+    return rows
+
+
+_SIDES = ("lower", "upper")
+
+
+def _is_readable(array: Any) -> bool:
+    return not is_traced(array) and getattr(array, "is_fully_addressable", True)
+
+
+def _has_negative(array: Any) -> bool:
+    shards = getattr(array, "addressable_shards", None)
+    parts = [array] if shards is None else [shard.data for shard in shards]
+    return any((np.asarray(part) < 0).any() for part in parts)
+
+
+def _check_bounds(bounds: dict[str, list[Any]], leaves: int) -> None:
+    def known(side: str, index: int, free: float) -> np.ndarray:
+        given = side in bounds and _is_readable(bounds[side][index])
+        return np.asarray(bounds[side][index] if given else free)
+
+    for index in range(leaves if bounds else 0):
+        lower, upper = np.broadcast_arrays(
+            known("lower", index, -np.inf), known("upper", index, np.inf)
+        )
+        wrong = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+        if wrong.any():
+            raise ValueError(
+                "lower must be at most upper, with a finite value between them, got "
+                f"lower = {lower[wrong][0]} and upper = {upper[wrong][0]}"
+            )

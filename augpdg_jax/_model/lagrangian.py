@@ -1,0 +1,104 @@
+"""The augmented Lagrangian, for every method and for the Optax wrapper.
+
+    L(x, lam) = f(x) + sum (y^2 - lam^2) / (2 rho),    y = max(rho c(x) + lam, floor)
+
+`c` is the rows, and `floor` is 0 for an inequality and -inf for an equality. The gradient in `x`
+is `grad f + J' y`, and that in `lam` is `(y - lam) / rho`.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .arrays import PyTree, finite_or, is_floating
+from .model import Model
+
+
+def guarded(pullback: Callable[..., Any], data: Sequence[Array] = ()) -> Callable[..., Any]:
+    """A pullback in which a zero cotangent gives zero, even where a derivative is NaN or inf.
+
+    A pullback is a pytree of the local derivatives, so those can be zeroed. `data` are arrays
+    that need no such pass. The stopping test rejects an active row whose derivative is not finite.
+    """
+    known = set(map(id, data))
+
+    def guard(leaf: Any) -> Any:
+        computed = isinstance(leaf, Array) and id(leaf) not in known and is_floating(leaf)
+        return finite_or(leaf, 0) if computed else leaf
+
+    return jax.tree.map(guard, pullback)
+
+
+def constraint_force(
+    rows: Callable[[PyTree], PyTree],
+    x: PyTree,
+    lam: PyTree,
+    rho: Any,
+    floor: PyTree,
+    data: Sequence[Array] = (),
+) -> tuple[PyTree, PyTree, PyTree]:
+    """The rows `c`, the estimate `y`, and `J' y`. All may be pytrees."""
+    c, pullback = jax.vjp(rows, x)
+    y = jax.tree.map(lambda c, lam, low: estimate(c, lam, rho, low), c, lam, floor)
+    return c, y, guarded(pullback, data)(y)[0]
+
+
+def estimate(c: Array, lam: Array, rho: Any, floor: Any) -> Array:
+    """The multipliers `y` that these row values suggest."""
+    return jnp.maximum(rho * c + lam, floor).astype(c.dtype)
+
+
+def dual_ascent(lam: PyTree, y: PyTree, share: Any) -> PyTree:
+    """The second line of (7), with `share = alpha / rho`."""
+    return jax.tree.map(lambda lam, y: (lam + share * (y - lam)).astype(lam.dtype), lam, y)
+
+
+def plain_gradient(model: Model, x: Array, y: Array) -> tuple[Array, Array]:
+    """The ordinary Lagrangian's gradient `grad f + J' y`, and the rows."""
+    c, pullback = jax.vjp(model.rows, x)
+    return jax.grad(model.objective)(x) + guarded(pullback, model.data)(y)[0], c
+
+
+def kkt_operator(model: Model, x: Array, y: Array) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """The symmetric map `(v, w) -> (H v + J' w, J v)`, where `H` is the Lagrangian's Hessian.
+
+    It uses reverse mode alone, so functions with a `custom_vjp` work.
+    """
+    pullback = guarded(jax.vjp(lambda x, y: plain_gradient(model, x, y), x, y)[1], model.data)
+    return lambda v, w: pullback((v, w))
+
+
+class Point(NamedTuple):
+    """The augmented Lagrangian at a flat `x`."""
+
+    x: Array
+    value: Array
+    gradient: Array
+    y: Array
+    violation: Array  # the gradient in lam: zero where a row is feasible and complementary
+
+    @property
+    def finite(self) -> Array:
+        return jnp.isfinite(self.value + jnp.sum(self.gradient * 0))
+
+
+def evaluate(model: Model, x: Array, lam: Array, rho: Array) -> Point:
+    f, gradient = jax.value_and_grad(model.objective)(x)
+    c, y, force = constraint_force(model.rows, x, lam, rho, model.floor, model.data)
+    violation = jnp.maximum(c, (model.floor - lam) / rho)  # (y - lam) / rho, without cancellation
+    return Point(x, f + jnp.sum(violation * (y + lam)) / 2, gradient + force, y, violation)
+
+
+def change(old: Point, new: Point) -> Array:
+    """How much the value rose. Where rounding hides that, the slopes at both ends tell it."""
+    eps = float(jnp.finfo(old.x.dtype).eps)
+    step = new.x - old.x
+    measured = new.value - old.value
+    from_slopes = jnp.sum((old.gradient + new.gradient) * step) / 2
+    # Cancellation inside the user's function can hide far more than its value suggests.
+    short = jnp.sum(step * step) <= 1e3 * eps * (1 + jnp.sum(old.x * old.x))
+    hidden = jnp.abs(measured - from_slopes) <= 100 * eps * jnp.abs(old.value)
+    return jnp.where(short | hidden, from_slopes, measured)

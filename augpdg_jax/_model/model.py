@@ -1,0 +1,99 @@
+"""A problem with its numbers, in the form that methods work on."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .arrays import Layout, PyTree, join
+from .program import Constants, Program
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Model:
+    """Minimise `objective(x)` in a box, with `rows(x)` at most zero or equal to zero.
+
+    `x` and the rows are flat vectors or, if `leafwise`, lists of arrays in the user's shapes.
+    A row's multiplier is at least its `floor`: 0 for an inequality, -inf for an equality.
+    """
+
+    program: Program = field(metadata={"static": True})
+    constants: Constants
+    bounds: dict[str, list[Array]]  # those given as numbers
+    params: list[Array]
+    leafwise: bool = field(default=False, metadata={"static": True})
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.program.dtype
+
+    @property
+    def eps(self) -> float:
+        return float(np.finfo(self.dtype).eps)
+
+    @property
+    def size(self) -> int:
+        """Variables and rows together."""
+        return self.program.variables.size + self.program.rows.size
+
+    @property
+    def data(self) -> list[Array]:
+        return jax.tree.leaves(self)
+
+    def with_params(self, params: list[Array]) -> "Model":
+        return replace(self, params=params)
+
+    def pack(self, leaves: list[Array]) -> PyTree:
+        return list(leaves) if self.leafwise else join(leaves, self.dtype)
+
+    def unpack(self, packed: PyTree, layout: Layout) -> list[Array]:
+        return packed if self.leafwise else layout.split(packed)
+
+    def _call(self, name: str, *x: Array) -> list[Array]:
+        code = self.program.code.get(name)
+        return code(self.constants[name], *x, *self.params) if code else []
+
+    def objective(self, x: PyTree) -> Array:
+        return self._call("objective", *self.unpack(x, self.program.variables))[0]
+
+    def rows(self, x: PyTree) -> PyTree:
+        leaves = self.unpack(x, self.program.variables)
+        return self.pack(self._call("inequality", *leaves) + self._call("equality", *leaves))
+
+    @property
+    def floor(self) -> Any:
+        kinds = (("inequality", 0.0), ("equality", -np.inf))
+        floors = [(s, value) for kind, value in kinds for s in self.program.layout(kind).shapes]
+        if self.leafwise:
+            return [value for _, value in floors]
+        return self.pack([jnp.full(shape, value, self.dtype) for shape, value in floors])
+
+    def has_bound(self, side: str) -> bool:
+        return side in self.bounds or side in self.program.code
+
+    def bound(self, side: str) -> PyTree:
+        """The `lower` or `upper` bound of every variable."""
+        shapes = self.program.variables.shapes
+        free = [jnp.asarray(np.inf if side == "upper" else -np.inf, self.dtype)] * len(shapes)
+        leaves = self.bounds.get(side) or self._call(side) or free
+        return self.pack([jnp.broadcast_to(a, s) for a, s in zip(leaves, shapes, strict=True)])
+
+    def project(self, x: PyTree) -> PyTree:
+        if self.has_bound("lower"):
+            x = jax.tree.map(jnp.maximum, x, self.bound("lower"))
+        if self.has_bound("upper"):
+            x = jax.tree.map(jnp.minimum, x, self.bound("upper"))
+        return x
+
+    def blocked(self, x: Array, direction: Array, within: Array | float = 0) -> Array:
+        """The variables that would meet a bound within this distance along `direction`."""
+        blocked = jnp.zeros(x.shape, bool)
+        if self.has_bound("lower"):
+            blocked |= (direction < 0) & (x - self.bound("lower") <= within)
+        if self.has_bound("upper"):
+            blocked |= (direction > 0) & (self.bound("upper") - x <= within)
+        return blocked
