@@ -180,7 +180,7 @@ def _linear_solve(
 
     def solve(_: Any, target: Array) -> Array:
         if many is None:
-            apply: Any = lambda function, *rest: stages.on_one(function, (system, target), *rest)  # noqa: E731
+            apply: Any = lambda function, *rest: lanes.on_one(function, (system, target), *rest)  # noqa: E731
         else:
             shared, own = batch.split((system, target), (System(many[0], True, True, True), True))  # type: ignore[arg-type]
             where = Placement(many[1].accelerator)

@@ -2,17 +2,18 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._model import memory
-from .._model.arrays import PyTree
+from .._model.arrays import PyTree, is_traced
 from .._model.program import stage
-from . import fusion
+from . import xla_cpu
 from .batch import Shared
-from .placement import Placement
+from .placement import Placement, is_staging
 
 _WIDEST = 2**15  # lanes in lockstep on an accelerator: enough to fill one with small problems
 _MEMORY_SHARE = 1 / 8  # of an accelerator, for those lanes' workspace
@@ -48,40 +49,57 @@ def map_lanes(
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), (lanes, previous))
         code, constants = stage(lambda s, lane, old: function(s.fill(lane), old), shared, *one)
 
-        def apply(lane: PyTree) -> PyTree:
+        def evaluate(data: PyTree, index: Array) -> PyTree:
+            constants, shared, own, _ = data
+            lane = jax.tree.map(lambda a: a[index], own)
             return code.output.tree(code(constants, *jax.tree.leaves((shared, lane))))
 
-        def one_by_one(order: Array, count: Array, results: PyTree) -> PyTree:
-            def visit(k: Array, results: PyTree) -> PyTree:
-                index = order[k]
-                new = apply(jax.tree.map(lambda a: a[index], (lanes, previous)))
-                update = jax.lax.dynamic_update_index_in_dim
-                return jax.tree.map(lambda a, b: update(a, b, index, 0), results, new)
+        def visit_lane(k: Array, data: PyTree, results: PyTree) -> PyTree:
+            index, update = data[-1][k], jax.lax.dynamic_update_index_in_dim
+            return jax.tree.map(lambda a, b: update(a, b, index, 0), results, evaluate(data, index))
 
-            return jax.lax.fori_loop(0, count, visit, results)
+        def visit_group(k: Array, results: PyTree) -> PyTree:
+            index = order[jnp.minimum(k * group + jnp.arange(group), count - 1)]
+            new = jax.vmap(evaluate, (None, 0))(data, index)
+            return jax.tree.map(lambda a, b: a.at[index].set(b), results, new)
 
-        def in_groups(order: Array, count: Array, results: PyTree) -> PyTree:
-            size = min(width, len(wanted))
-
-            def visit(k: Array, results: PyTree) -> PyTree:
-                index = order[jnp.minimum(k * size + jnp.arange(size), count - 1)]
-                new = jax.vmap(apply)(jax.tree.map(lambda a: a[index], (lanes, previous)))
-                return jax.tree.map(lambda a, b: a.at[index].set(b), results, new)
-
-            return jax.lax.fori_loop(0, -(-count // size), visit, results)
-
-        results = previous
+        size, results = len(wanted), previous
         if results is None:
             shapes = (variable.aval for variable in code.jaxpr.outvars)
-            results = code.output.tree(
-                [jnp.zeros((len(wanted), *a.shape), a.dtype) for a in shapes]
-            )
-        order = jnp.nonzero(wanted, size=len(wanted))[0].astype(jnp.int32)
-        arguments = order, jnp.sum(wanted, dtype=jnp.int32), results
+            results = code.output.tree([jnp.zeros((size, *a.shape), a.dtype) for a in shapes])
+        order = jnp.nonzero(wanted, size=size)[0].astype(jnp.uint32)
+        count, group = jnp.sum(wanted, dtype=jnp.int32), min(width, size)
+        data = constants, shared, (lanes, previous), order
         if placement.accelerator:
-            return in_groups(*arguments)
-        if fusion.can_fuse(code.jaxpr):
-            return fusion.fused(one_by_one, *arguments)
-        return one_by_one(*arguments)
+            return jax.lax.fori_loop(0, -(-count // group), visit_group, results)
+        if xla_cpu.can_fuse(code.jaxpr):
+            return xla_cpu.fused_loop(visit_lane, count, data, results)
+        return jax.lax.fori_loop(0, count, lambda k, r: visit_lane(k, data, r), results)
 
     return placement.per_device(on_device)(shared, (lanes, wanted, previous))
+
+
+def on_one(
+    function: Callable[[PyTree, PyTree], PyTree], arguments: PyTree, wanted: Array, previous: PyTree
+) -> PyTree:
+    """`function(arguments, previous)` if wanted, for a single problem."""
+    operands = arguments, wanted, previous
+    top_level = jax.default_backend() == "cpu" and not is_traced(operands) and not is_staging()
+    options = xla_cpu.quick_compilation(arguments) if top_level else {}
+    return _compiled(tuple(options.items()))(function, *operands)
+
+
+@functools.cache
+def _compiled(options: tuple[tuple[str, Any], ...]) -> Callable[..., PyTree]:
+    return jax.jit(_if_wanted, static_argnums=0, compiler_options=dict(options))
+
+
+def _if_wanted(
+    function: Callable[[PyTree, PyTree], PyTree], arguments: PyTree, wanted: Array, previous: PyTree
+) -> PyTree:
+    if previous is None:
+        return function(arguments, None)
+    # A loop of at most one pass. Under `vmap`, a `cond` would run even if no lane wanted it.
+    return jax.lax.while_loop(
+        lambda c: c[0], lambda c: (jnp.bool(False), function(arguments, c[1])), (wanted, previous)
+    )[1]

@@ -59,7 +59,7 @@ def solve(
 
     def run(call: Call) -> Solution:
         def apply(stage: stages.Stage, wanted: Array, previous: Solution | None) -> Solution:
-            return stages.on_one(stage, call, wanted, previous)
+            return lanes.on_one(stage, call, wanted, previous)
 
         return stages.run(apply, count, np.True_, call.max_steps)
 

@@ -1,6 +1,5 @@
 """Runs a method's stages in turn, each only on the problems that the last left unfinished."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -85,16 +84,3 @@ def run(
         if is_traced(needed) or needed:
             solution = apply(Stage(index), wanted, solution)
     return solution
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def on_one(
-    function: Callable[[PyTree, PyTree], PyTree], arguments: PyTree, wanted: Array, previous: PyTree
-) -> PyTree:
-    """`function(arguments, previous)` if wanted, for a single problem."""
-    if previous is None:
-        return function(arguments, None)
-    # A loop of at most one pass. Under `vmap`, a `cond` would run even if no lane wanted it.
-    return jax.lax.while_loop(
-        lambda c: c[0], lambda c: (jnp.bool(False), function(arguments, c[1])), (wanted, previous)
-    )[1]
