@@ -188,7 +188,7 @@ def _linear_solve(
             width = lanes.device_width(8 * (64 * size + 4 * min(size, 2000) ** 2))
             apply = lambda function, *rest: lanes.map_lanes(
                 function, where, width, shared, own, *rest
-            )  # noqa: E731
+            )
         attempt = apply(solve_iteratively, np.ones(target.shape[:-1], bool), None)
         return apply(solve_least_squares, ~attempt[1], attempt)[0]
 

@@ -1,0 +1,158 @@
+"""Makes any Optax optimiser the primal half of iteration (7)."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from .._model import lagrangian
+from .._model.arrays import Layout, PyTree, is_traced, positive_scalar, scalar
+from .._model.solution import Multipliers
+
+Rows = Callable[..., PyTree]
+_FLOORS = {"inequality": 0.0, "equality": -jnp.inf}
+
+
+class ConstrainedState(NamedTuple):
+    """The state of `constrained`: the step count, the multipliers and the inner state.
+
+    Example:
+        >>> state = ap.constrained(optax.sgd(0.1), lambda x: x - 1).init(jnp.zeros(2))
+        >>> state.multipliers.inequality.tolist()
+        [0.0, 0.0]
+    """
+
+    count: Array  # type: ignore[assignment]
+    multipliers: Multipliers
+    inner_state: optax.OptState
+
+
+def constrained(
+    optimizer: optax.GradientTransformation,
+    inequality: Rows | None = None,
+    equality: Rows | None = None,
+    rho: optax.ScalarOrSchedule = 1.0,
+    dual_step: optax.ScalarOrSchedule = 0.1,
+    *,
+    multipliers: Multipliers | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Wraps `optimizer` so that it respects `inequality(x) <= 0` and `equality(x) == 0`.
+
+    `update(objective_grads, state, x, **extra)` does::
+
+        y       = max(rho * g(x) + lam, 0)           # without the max for an equality
+        updates = optimizer(objective_grads + Jg(x)' y)
+        lam+    = lam + (dual_step / rho) * (y - lam)
+
+    With `optax.sgd(alpha)` and `dual_step=alpha` this is iteration (7). Each constraint function
+    gets those extra keywords that it accepts, and the inner optimiser gets them all.
+
+    Args:
+        optimizer: Any Optax transformation.
+        inequality: Returns a pytree of arrays.
+        equality: Likewise.
+        rho: The penalty, or its schedule.
+        dual_step: The multipliers' step size, or its schedule; at most `rho`.
+        multipliers: Their start, by default zeros. If a function needs a keyword and returns more
+            than one scalar, `scan` needs their shapes: give these, or `init(x, **extra)`.
+
+    Example:
+        >>> optimizer = ap.constrained(optax.sgd(0.1), inequality=lambda x: 1 - x)
+        >>> x = jnp.zeros(())
+        >>> updates, state = optimizer.update(2 * x, optimizer.init(x), x)
+        >>> print(f"{optax.apply_updates(x, updates):.2f} {state.multipliers.inequality:.2f}")
+        0.10 0.10
+    """
+    pairs = ("inequality", inequality), ("equality", equality)
+    functions = {kind: function for kind, function in pairs if function is not None}
+    _check(optimizer, functions, rho, dual_step, multipliers)
+    inner = optax.with_extra_args_support(optimizer)
+
+    def init(params: PyTree, **extra: Any) -> ConstrainedState:
+        start = {
+            kind: _start(kind, function, params, extra, getattr(multipliers, kind, None))
+            for kind, function in functions.items()
+        }
+        return ConstrainedState(jnp.zeros((), jnp.int32), Multipliers(**start), inner.init(params))
+
+    def update(
+        updates: PyTree, state: Any, params: PyTree = None, **extra: Any
+    ) -> tuple[PyTree, ConstrainedState]:
+        if params is None:
+            raise ValueError("update needs the parameters: call update(grads, state, params)")
+        penalty, step = (v(state.count) if callable(v) else v for v in (rho, dual_step))
+        share = jnp.minimum(step / penalty, 1)  # schedules that cross must not make lam negative
+        moved = {}
+        for kind, function in functions.items():
+            rows = _rows(function, extra)
+            lam = _shaped(kind, getattr(state.multipliers, kind), jax.eval_shape(rows, params))
+            floor = jax.tree.map(lambda _, kind=kind: _FLOORS[kind], lam)
+            _, y, force = lagrangian.constraint_force(rows, params, lam, penalty, floor)
+            updates = jax.tree.map(jnp.add, updates, force)
+            moved[kind] = lagrangian.dual_ascent(lam, y, share)
+        updates, inner_state = inner.update(updates, state.inner_state, params, **extra)
+        count = jnp.asarray(optax.safe_increment(state.count))
+        return updates, ConstrainedState(count, Multipliers(**moved), inner_state)
+
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+def _dtype(params: PyTree) -> Any:
+    return jnp.promote_types(jnp.result_type(*jax.tree.leaves(params)), jnp.float32)
+
+
+def _accepted(function: Rows, extra: dict[str, Any]) -> dict[str, Any]:
+    parameters = inspect.signature(function).parameters
+    if any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+        return extra
+    return {name: extra[name] for name in list(parameters)[1:] if name in extra}
+
+
+def _rows(function: Rows, extra: dict[str, Any]) -> Callable[[PyTree], PyTree]:
+    keywords = _accepted(function, extra)
+    return lambda x: jax.tree.map(lambda a: jnp.asarray(a, _dtype(x)), function(x, **keywords))
+
+
+def _start(kind: str, function: Rows, x: PyTree, extra: dict[str, Any], given: PyTree) -> PyTree:
+    """A function that lacks its keywords gets one scalar, which the first update spreads."""
+    given = jax.tree.map(lambda a: jnp.asarray(a, _dtype(x)), 0 if given is None else given)
+    signature = inspect.signature(function)
+    try:
+        signature.bind(x, **_accepted(function, extra))
+    except TypeError:
+        return given
+    try:
+        return _shaped(kind, given, jax.eval_shape(_rows(function, extra), x))
+    except (TypeError, KeyError, AttributeError):
+        if extra or len(signature.parameters) == 1:
+            raise
+        return given  # it takes keywords, and cannot do without them
+
+
+def _shaped(kind: str, lam: PyTree, like: PyTree) -> PyTree:
+    layout = Layout.of(like)
+    pairs = zip(layout.conform(lam, f"multipliers.{kind}"), jax.tree.leaves(like), strict=True)
+    return layout.tree([jnp.broadcast_to(a, b.shape).astype(b.dtype) for a, b in pairs])
+
+
+def _check(
+    optimizer: Any, functions: dict[str, Any], rho: Any, dual_step: Any, multipliers: Any
+) -> None:
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(f"optimizer must be such as optax.adam(1e-2), got {optimizer!r}")
+    for kind, function in functions.items():
+        if not callable(function):
+            raise TypeError(f"{kind} must be a function of x, got {type(function).__name__}")
+    most = jnp.inf if callable(rho) else positive_scalar(rho, "rho")
+    step = 0 if callable(dual_step) else scalar(dual_step, "dual_step")
+    if not is_traced((step, most)) and not 0 <= step <= most * (1 + 1e-6):
+        raise ValueError(f"dual_step must be between 0 and rho = {most}, got {step}")
+    if multipliers is not None and not isinstance(multipliers, Multipliers):
+        raise TypeError(f"multipliers must be an augpdg_jax.Multipliers, got {multipliers!r}")
+    for leaf in jax.tree.leaves(getattr(multipliers, "inequality", None)):
+        if not is_traced(leaf) and jnp.any(jnp.asarray(leaf) < 0):
+            raise ValueError(f"multipliers.inequality must be at least 0, got {jnp.min(leaf)}")
