@@ -102,7 +102,7 @@ class _Root:
             return function(structure.unflatten(rest.fill(moving)), x, y)
 
         value, pullback = jax.vjp(of_moving, moving, x, y)
-        transpose = jax.vjp(guarded(pullback, model.data), jax.tree.map(jnp.zeros_like, value))[1]
+        transpose = jax.vjp(guarded(pullback, model), jax.tree.map(jnp.zeros_like, value))[1]
         return self.if_solved(transpose(self.if_solved((jax.tree.leaves(self.moves), dx, dy)))[0])
 
     def if_solved(self, tree: PyTree) -> PyTree:

@@ -72,7 +72,7 @@ def map_lanes(
         data = constants, shared, (lanes, previous), order
         if placement.accelerator:
             return jax.lax.fori_loop(0, -(-count // group), visit_group, results)
-        if xla_cpu.can_fuse(code.jaxpr):
+        if xla_cpu.can_fuse(code):
             return xla_cpu.fused_loop(visit_lane, count, data, results)
         return jax.lax.fori_loop(0, count, lambda k, r: visit_lane(k, data, r), results)
 

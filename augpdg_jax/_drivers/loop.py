@@ -1,5 +1,6 @@
 """The one loop: test the point, let the method review its scales, and step until the next test."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -7,14 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._methods.method import RUNNING, Method
-from .._model import certificates, kkt
+from .._model import kkt
 from .._model.arrays import select
 from .._model.model import Model
 from .._model.solution import Residuals, Status
-from .._model.survey import irregular, survey
-
-_NUDGE = 1e-2  # a restart's distance, in lengths: past any rounding, short of another basin
-_RESTARTS = 2
+from .._model.survey import survey
+from .verdict import History, Test, first, judge
 
 
 class Outcome(NamedTuple):
@@ -29,17 +28,6 @@ class Outcome(NamedTuple):
     steps: Array
 
 
-class _Carry(NamedTuple):
-    state: Any
-    best: Outcome  # its status and steps are the loop's own
-    score: Array  # of `best`; negative once it is a solution
-    error: Array  # at the last test
-    first_objective: Array
-    fruitless: Array  # tests since `best` was clearly bettered
-    restarts: Array
-    suspected: Array  # whether an earlier run ended at a stationary point of the violation
-
-
 def unstarted(model: Model, x: Array, lam: Array) -> Outcome:
     nan = jnp.full((), jnp.nan, model.dtype)
     status, steps = jnp.int32(RUNNING), jnp.int32(0)
@@ -50,79 +38,37 @@ def run(model: Model, method: Method, start: Outcome, tol: Array, max_steps: Arr
     """Continues from `start` until a status is reached, or `max_steps` in all are taken."""
     origin = model.project(start.x)
 
-    def test_and_advance(old: _Carry) -> _Carry:
-        state, steps = old.state, old.best.steps
-        s = survey(model, state.x, state.multipliers, tol)
-        errors = kkt.measure(model, s, tol)
-        first_objective = jnp.where(
-            jnp.isfinite(old.first_objective), old.first_objective, s.objective
+    def test_and_advance(carry: tuple[Any, Outcome, History]) -> tuple[Any, Outcome, History]:
+        state, best, history = carry
+        steps, signals = best.steps, method.signals(model, state)
+        posed = replace(model, emphasis=1 - history.anchoring.astype(model.dtype))
+        s = survey(posed, state.x, state.multipliers, tol)
+        errors = kkt.measure(posed, s, tol)
+        test = Test(s, errors, signals.failure, steps == start.steps, steps >= max_steps)
+        verdict, history = judge(model, method, origin, tol, test, history)
+        y = jnp.where(errors.worst <= tol, errors.y, state.multipliers)
+        here = Outcome(
+            s.x, y, errors.bound_force, s.objective, errors.residuals, best.status, steps
         )
-        error = errors.worst
-        solved = error <= tol
-        score = jnp.where(solved, -tol / (error + tol * model.eps), errors.score)
-        fruitless = jnp.where(score < 0.9 * old.score, 0, old.fruitless + 1)
-
-        signals = method.signals(model, state)
-        stalled = (fruitless > method.patience) & (old.score < model.eps**0.5)
-        infeasible = (errors.residuals.feasibility > tol) & certificates.infeasible(model, s)
-        polished = (error <= method.polish * tol) | (steps == start.steps) | (error > old.error / 2)
-        failure = _first(
-            (infeasible, Status.INFEASIBLE),
-            (certificates.unbounded(model, s, origin, first_objective), Status.UNBOUNDED),
-            (signals.failure != RUNNING, signals.failure),
-            (~errors.finite, Status.NONFINITE),
-            (stalled, Status.STALLED),
-        )
-        # A maximum or saddle of the violation passes for a minimum, and a start may sit on a
-        # singular point. Neither survives a nudge.
-        doubtful = (infeasible & ~old.suspected) | ~errors.finite
-        restart = doubtful & ~solved & (old.restarts < _RESTARTS * method.safeguarded)
-        restart &= steps < max_steps
-        ending = (failure != RUNNING) | (steps >= max_steps) | polished
-        status = _first(
-            ((jnp.minimum(score, old.score) < 0) & (ending | ~solved), Status.SOLVED),
-            (restart, RUNNING),
-            (failure != RUNNING, failure),
-            (steps >= max_steps, Status.MAX_STEPS),
-        )
-
-        certified = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
-        better = (score < old.score) | certified | jnp.isnan(old.best.objective)
-        y = jnp.where(solved, errors.y, state.multipliers)
-        here = Outcome(s.x, y, errors.bound_force, s.objective, errors.residuals, status, steps)
-        best = select(better & (errors.finite | (steps == start.steps) | certified), here, old.best)
+        best = select(verdict.keep, here, best)
 
         def advance() -> tuple[Any, Array]:
-            # The method's own guess at the error times the next test, once it has been gauged.
-            gauge = jnp.where(error < 1e4 * tol, signals.error / error, 1)
-            target = tol / 2 * jnp.where(jnp.isfinite(gauge), gauge, 1)
-            return _steps(model, method, method.review(model, state, s), steps, max_steps, target)
+            # The method's own guess at the error times the next test, gauged by this one if near.
+            gauged = (errors.worst < 1e4 * tol) & jnp.isfinite(signals.error)
+            target = jnp.where(gauged, signals.error / verdict.excess, tol) / 3
+            return _steps(posed, method, method.review(posed, state, s), steps, max_steps, target)
 
-        def hold() -> tuple[Any, Array]:
-            sign = jnp.where(old.restarts % 2 == 0, 1, -1)
-            nudge = sign * _NUDGE * s.length * irregular(s.x)
-            nudged = s.x + jnp.where(model.blocked(s.x, nudge), -nudge, nudge)
-            return method.init(model, nudged, jnp.zeros_like(s.y)), steps
+        def start_again() -> tuple[Any, Array]:
+            return method.init(model, verdict.new_start, jnp.zeros_like(y), history.caution), steps
 
-        state, steps = jax.lax.cond((status == RUNNING) & ~restart, advance, hold)
-        return _Carry(
-            state,
-            best._replace(status=status, steps=steps),
-            jnp.minimum(score, old.score),
-            error,
-            first_objective,
-            fruitless,
-            old.restarts + restart,
-            old.suspected | infeasible,
-        )
+        onward = (verdict.status == RUNNING) & ~verdict.restart
+        state, steps = jax.lax.cond(onward, advance, start_again)
+        return state, best._replace(status=verdict.status, steps=steps), history
 
-    inf, zero = jnp.full((), jnp.inf, model.dtype), jnp.int32(0)
-    best = unstarted(model, origin, start.y)
-    best = best._replace(status=_refusal(model, method, start, tol, max_steps), steps=start.steps)
-    first = _Carry(
-        method.init(model, origin, start.y), best, inf, inf, inf, zero, zero, jnp.bool(False)
-    )
-    return jax.lax.while_loop(lambda c: c.best.status == RUNNING, test_and_advance, first).best
+    best = start._replace(x=origin, status=_refusal(model, method, start, tol, max_steps))
+    carry = method.init(model, origin, start.y), best, History.empty(model, origin)
+    best = jax.lax.while_loop(lambda c: c[1].status == RUNNING, test_and_advance, carry)[1]
+    return best._replace(objective=model.objective(best.x))
 
 
 def _steps(
@@ -144,12 +90,4 @@ def _refusal(model: Model, method: Method, start: Outcome, tol: Array, max_steps
     lower, upper = model.bound("lower"), model.bound("upper")
     valid = method.valid() & (tol > 0) & jnp.isfinite(tol) & (max_steps >= 0)
     valid &= jnp.all(start.y >= model.floor)
-    return _first((jnp.any(lower > upper), Status.INFEASIBLE), (~valid, Status.NONFINITE))
-
-
-def _first(*cases: tuple[Array, Array | int]) -> Array:
-    """The status of the first case that holds, or `RUNNING`."""
-    status = jnp.int32(RUNNING)
-    for holds, value in reversed(cases):
-        status = jnp.where(holds, jnp.int32(value), status)
-    return status
+    return first((jnp.any(lower > upper), Status.INFEASIBLE), (~valid, Status.NONFINITE))

@@ -3,16 +3,16 @@
 Neither changes what is computed, and with any other version both do nothing.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.experimental import xla_metadata
-from jax.extend.core import jaxprs_in_params
 
 from .._model.arrays import PyTree
+from .._model.program import Code
 
 _VERSION = jax.__version_info__[:2]
 _LARGEST_ARRAY = 20_000  # entries; beyond that, XLA's library kernels and threads are faster
@@ -30,19 +30,12 @@ _INLINE = frozenset(
 )
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
-
-
-def can_fuse(jaxpr: Any) -> bool:
+def can_fuse(code: Code) -> bool:
     """Whether `fused_loop` is safe and needed: later versions of XLA do as much by themselves."""
     return _VERSION == (0, 10) and all(
         equation.primitive.name in _INLINE
         and all(getattr(v.aval, "size", 0) <= _LARGEST_ARRAY for v in equation.invars)
-        for equation in _equations(jaxpr)
+        for equation in code.equations()
     )
 
 

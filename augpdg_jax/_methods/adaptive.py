@@ -17,10 +17,12 @@ from .._model.survey import Survey
 from .method import RUNNING, Method, Signals
 from .scaling import objective_unit, penalties
 
-_PENALTY = 8.0  # in curvatures; higher moves the multipliers faster and conditions x worse
-_INEXACTNESS = 0.3  # the gradient beside the multipliers' move, squared, at which they move
-_PROGRESS = 0.5  # the fall in squared violation, a move, below which the penalty is left alone
-_MEMORY = 0.8  # the share of past descent that a step may give back
+_PENALTY = 1.0  # at first, in curvatures; higher moves multipliers faster and conditions x worse
+_INEXACTNESS = 0.3  # the descent left in x, beside the multipliers' move, at which they move
+_PROGRESS = 0.7  # the fall in squared violation, a move, that leaves the penalty alone
+_QUICK, _QUICK_PROGRESS = 2, 0.05  # more is asked while x settles within so few steps
+_MEMORY = 0.85  # the share of past descent that a step may give back
+_FADE = 0.95  # how slowly a long step, and the flat direction that it showed, is forgotten
 _FLATTEST = 1e-3  # the least curvature credited to a variable, beside the objective's unit
 _FIRST_REVIEW, _LAST_REVIEW = 6, 200  # steps between reviews: scales change fastest early on
 _IDLE = 30  # steps in a row that move nothing, before giving up
@@ -36,6 +38,8 @@ class State:
     unit: Array  # the objective's curvature, which turns energies into squared distances
     weight: Array  # the penalty, in such curvatures
     size: Array  # the next step's length, in the metric
+    longest: Array  # of the recent steps: the inverse of the least curvature met
+    inner: Array  # steps since the multipliers last moved
     credit: Array  # how far the value may rise
     violation: Array  # its energy when the multipliers last moved
     error: Array
@@ -71,7 +75,7 @@ class Adaptive(Method):
     default_steps: ClassVar[int] = 50_000
     in_trajectory: ClassVar[bool] = True
 
-    def init(self, model: Model, x: Array, lam: Array) -> State:
+    def init(self, model: Model, x: Array, lam: Array, caution: Array | float = 1) -> State:
         one, zero = jnp.ones((), model.dtype), jnp.int32(0)
         x = model.project(x)
         return State(
@@ -80,8 +84,10 @@ class Adaptive(Method):
             rho=jnp.ones_like(lam),
             metric=jnp.ones_like(x),
             unit=0 * one,
-            weight=_PENALTY * one,
+            weight=_PENALTY * caution * one,
             size=one,
+            longest=one,
+            inner=zero,
             credit=0 * one,
             violation=jnp.inf * one,
             error=jnp.inf * one,
@@ -128,8 +134,9 @@ class Adaptive(Method):
             state,
             error=jnp.sqrt((primal + dual) / (state.unit * state.weight)),
             wait=state.wait - 1,
+            inner=state.inner + 1,
         )
-        ready = (primal * jnp.maximum(state.size, 1) < _INEXACTNESS * dual) | (state.idle % 8 == 7)
+        ready = (primal * state.longest < _INEXACTNESS * dual) | (state.idle % 8 == 7)
         return jax.lax.cond(ready, lambda: self._ascend(model, state, dual), lambda: state)
 
     def _judge(self, model: Model, state: State, new: Point) -> State:
@@ -148,11 +155,13 @@ class Adaptive(Method):
         onward = jnp.where(curvature > 0, jnp.minimum(spectral, 10 * ceiling), ceiling)
         back = state.size * jnp.clip(finite_or(slope / (2 * (slope - rise)), 0.25), 0.05, 0.5)
 
+        flatness = jnp.where(accepted & (curvature > 0), long, 1)
         moved = accepted & jnp.any(jnp.abs(step) > 4 * model.eps * (jnp.abs(old.x) + model.eps))
         return replace(
             state,
             point=select(accepted, new, state.point),
             size=jnp.minimum(jnp.where(accepted, onward, back), 1 / model.eps**2),
+            longest=jnp.maximum(_FADE * state.longest, jnp.maximum(flatness, 1)),
             credit=jnp.where(accepted, _MEMORY * (state.credit - rise), state.credit),
             idle=jnp.where(moved, 0, state.idle + 1),
             blocked=~moved & (state.blocked | ~trial.finite),
@@ -160,7 +169,8 @@ class Adaptive(Method):
 
     def _ascend(self, model: Model, state: State, violation: Array) -> State:
         """Moves the multipliers, and raises the penalty if the violation is slow to fall."""
-        slow = (violation > _PROGRESS * state.violation) & (state.weight < model.eps**-0.6)
+        progress = jnp.where(state.inner <= _QUICK, _QUICK_PROGRESS, _PROGRESS).astype(model.dtype)
+        slow = (violation > progress * state.violation) & (state.weight < model.eps**-0.6)
         rounding = 100 * model.eps * (1 + largest(stop_gradient(state.x)))
         slow &= violation > state.unit * state.weight * rounding**2
         growth = jnp.where(slow, 2, 1).astype(model.dtype)
@@ -169,6 +179,7 @@ class Adaptive(Method):
             state,
             point=lagrangian.evaluate(model, state.x, lam, rho),
             lam=lam,
+            inner=jnp.int32(0),
             rho=rho,
             weight=growth * state.weight,
             size=state.size / growth,

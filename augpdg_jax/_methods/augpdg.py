@@ -79,7 +79,7 @@ class AugPDG(Method):
     def valid(self) -> Array:
         return jnp.logical_and(jnp.greater(self.alpha, 0), jnp.less_equal(self.alpha, self.rho))
 
-    def init(self, model: Model, x: PyTree, lam: PyTree) -> State:
+    def init(self, model: Model, x: PyTree, lam: PyTree, caution: Array | float = 1) -> State:
         limit = (1 + _size((x, lam))) / model.eps
         return State(x, lam, jnp.full_like(limit, jnp.inf), jnp.int32(0), limit)
 
@@ -89,7 +89,7 @@ class AugPDG(Method):
     def step(self, model: Model, state: State) -> State:
         alpha, rho = (jnp.asarray(value, model.dtype) for value in (self.alpha, self.rho))
         x, lam = state.x, state.multipliers
-        _, y, force = lagrangian.constraint_force(model.rows, x, lam, rho, model.floor, model.data)
+        _, y, force = lagrangian.constraint_force(model.rows, x, lam, rho, model.floor, model)
         gradient = jax.grad(model.objective)(x)
         x = model.project(jax.tree.map(lambda x, a, b: x - alpha * (a + b), x, gradient, force))
         lam = lagrangian.dual_ascent(lam, y, alpha / rho)

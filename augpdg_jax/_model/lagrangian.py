@@ -6,28 +6,31 @@
 is `grad f + J' y`, and that in `lam` is `(y - lam) / rho`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import PyTree, finite_or, is_floating
+from .arrays import PyTree, is_floating
 from .model import Model
 
 
-def guarded(pullback: Callable[..., Any], data: Sequence[Array] = ()) -> Callable[..., Any]:
+def guarded(pullback: Callable[..., Any], model: Model | None) -> Callable[..., Any]:
     """A pullback in which a zero cotangent gives zero, even where a derivative is NaN or inf.
 
-    A pullback is a pytree of the local derivatives, so those can be zeroed. `data` are arrays
-    that need no such pass. The stopping test rejects an active row whose derivative is not finite.
+    A pullback is a pytree of the local derivatives, so those can be zeroed. The stopping test
+    rejects an active row whose derivative is not finite.
     """
-    known = set(map(id, data))
+    if model and model.regular:
+        return pullback
+    known = set(map(id, jax.tree.leaves(model)))  # a large matrix of data needs no such pass
 
     def guard(leaf: Any) -> Any:
-        computed = isinstance(leaf, Array) and id(leaf) not in known and is_floating(leaf)
-        return finite_or(leaf, 0) if computed else leaf
+        if isinstance(leaf, Array) and id(leaf) not in known and is_floating(leaf):
+            return jax.lax.select(jax.lax.is_finite(leaf), leaf, jax.lax.full_like(leaf, 0))
+        return leaf
 
     return jax.tree.map(guard, pullback)
 
@@ -38,12 +41,12 @@ def constraint_force(
     lam: PyTree,
     rho: Any,
     floor: PyTree,
-    data: Sequence[Array] = (),
+    model: Model | None = None,
 ) -> tuple[PyTree, PyTree, PyTree]:
     """The rows `c`, the estimate `y`, and `J' y`. All may be pytrees."""
     c, pullback = jax.vjp(rows, x)
     y = jax.tree.map(lambda c, lam, low: estimate(c, lam, rho, low), c, lam, floor)
-    return c, y, guarded(pullback, data)(y)[0]
+    return c, y, guarded(pullback, model)(y)[0]
 
 
 def estimate(c: Array, lam: Array, rho: Any, floor: Any) -> Array:
@@ -59,7 +62,7 @@ def dual_ascent(lam: PyTree, y: PyTree, share: Any) -> PyTree:
 def plain_gradient(model: Model, x: Array, y: Array) -> tuple[Array, Array]:
     """The ordinary Lagrangian's gradient `grad f + J' y`, and the rows."""
     c, pullback = jax.vjp(model.rows, x)
-    return jax.grad(model.objective)(x) + guarded(pullback, model.data)(y)[0], c
+    return jax.grad(model.objective)(x) + guarded(pullback, model)(y)[0], c
 
 
 def kkt_operator(model: Model, x: Array, y: Array) -> Callable[[Array, Array], tuple[Array, Array]]:
@@ -67,7 +70,7 @@ def kkt_operator(model: Model, x: Array, y: Array) -> Callable[[Array, Array], t
 
     It uses reverse mode alone, so functions with a `custom_vjp` work.
     """
-    pullback = guarded(jax.vjp(lambda x, y: plain_gradient(model, x, y), x, y)[1], model.data)
+    pullback = guarded(jax.vjp(lambda x, y: plain_gradient(model, x, y), x, y)[1], model)
     return lambda v, w: pullback((v, w))
 
 
@@ -87,7 +90,7 @@ class Point(NamedTuple):
 
 def evaluate(model: Model, x: Array, lam: Array, rho: Array) -> Point:
     f, gradient = jax.value_and_grad(model.objective)(x)
-    c, y, force = constraint_force(model.rows, x, lam, rho, model.floor, model.data)
+    c, y, force = constraint_force(model.rows, x, lam, rho, model.floor, model)
     violation = jnp.maximum(c, (model.floor - lam) / rho)  # (y - lam) / rho, without cancellation
     return Point(x, f + jnp.sum(violation * (y + lam)) / 2, gradient + force, y, violation)
 

@@ -25,6 +25,7 @@ class Model:
     constants: Constants
     bounds: dict[str, list[Array]]  # those given as numbers
     params: list[Array]
+    emphasis: Array | None = None  # multiplies the objective: zero asks only for a feasible point
     leafwise: bool = field(default=False, metadata={"static": True})
 
     @property
@@ -41,8 +42,10 @@ class Model:
         return self.program.variables.size + self.program.rows.size
 
     @property
-    def data(self) -> list[Array]:
-        return jax.tree.leaves(self)
+    def regular(self) -> bool:
+        """Whether the rows' derivatives are sure to be finite wherever their values are."""
+        code = self.program.code
+        return all(code[kind].regular for kind in ("inequality", "equality") if kind in code)
 
     def with_params(self, params: list[Array]) -> "Model":
         return replace(self, params=params)
@@ -58,7 +61,8 @@ class Model:
         return code(self.constants[name], *x, *self.params) if code else []
 
     def objective(self, x: PyTree) -> Array:
-        return self._call("objective", *self.unpack(x, self.program.variables))[0]
+        value = self._call("objective", *self.unpack(x, self.program.variables))[0]
+        return value if self.emphasis is None else self.emphasis * value
 
     def rows(self, x: PyTree) -> PyTree:
         leaves = self.unpack(x, self.program.variables)

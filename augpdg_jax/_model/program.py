@@ -5,9 +5,10 @@ included, travel as ordinary arguments: so they can be differentiated, and a lar
 compiled into the solver.
 """
 
+import functools
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import jaxprs_in_params
 
 from . import captured
 from .arrays import Layout, PyTree, as_arrays, cast, is_traced
@@ -23,6 +25,11 @@ from .problem import Problem
 T = TypeVar("T")
 
 _CACHED_PROGRAMS = 64  # each keeps its functions, and what they close over, alive
+_REGULAR = frozenset(
+    """add broadcast_in_dim concatenate convert_element_type copy cos cumsum dot_general jit mul neg
+    pad reduce_sum reshape rev sin slice split square squeeze stack sub tanh transpose
+    unstack""".split()  # noqa: SIM905
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +41,23 @@ class Code:
 
     def __call__(self, constants: list[Array], *arguments: Array) -> list[Array]:
         return jax.core.eval_jaxpr(self.jaxpr, constants, *arguments)
+
+    def equations(self) -> Iterator[Any]:
+        """Every operation, those of inner calls and loops included."""
+        pending = [self.jaxpr]
+        while pending:
+            for equation in pending.pop().eqns:
+                yield equation
+                pending.extend(jaxprs_in_params(equation.params))
+
+    @functools.cached_property
+    def regular(self) -> bool:
+        """Whether its derivatives are sure to be finite wherever its value is."""
+        return all(
+            e.primitive.name in _REGULAR
+            or (e.primitive.name == "integer_pow" and e.params["y"] > 0)
+            for e in self.equations()
+        )
 
 
 @dataclass(frozen=True, eq=False)

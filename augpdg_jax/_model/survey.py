@@ -41,10 +41,11 @@ def irregular(like: Array) -> Array:
 
 
 def _norms(samples: Array) -> Array:
-    """Column norms, without the squares that would overflow float32."""
-    top = functools.reduce(jnp.maximum, jnp.abs(samples))
-    inverse = 1 / jnp.where(top > 0, top, 1)
-    return top * jnp.sqrt(sum((sample * inverse) ** 2 for sample in samples))
+    """Column norms. In float32 they are formed without squares that would leave its range."""
+    if samples.dtype == np.float64:
+        return jnp.sqrt(jnp.sum(samples * samples, axis=0))
+    top = jnp.max(jnp.abs(samples), axis=0, keepdims=True)
+    return top[0] * jnp.sqrt(jnp.sum((samples / jnp.where(top > 0, top, 1)) ** 2, axis=0))
 
 
 def norms(product: Callable[[Array], Array], weights: Array) -> Array:
@@ -72,11 +73,12 @@ class Survey(NamedTuple):
     @property
     def reach(self) -> Array:
         """For each row, the slope that it will have on the way to zero."""
-        return jnp.hypot(finite_or(self.slope, 0), _bent(self.rows, self.bend))
+        return _reach(self.slope, self.rows, self.bend)
 
 
-def _bent(rows: Array, bend: Array) -> Array:
-    return jnp.sqrt(jnp.abs(finite_or(rows, 0))) * jnp.sqrt(bend)
+def _reach(slope: Array, rows: Array, bend: Array) -> Array:
+    bent = jnp.sqrt(jnp.abs(finite_or(rows, 0))) * jnp.sqrt(bend)
+    return jnp.maximum(finite_or(slope, 0), bent)
 
 
 def survey(model: Model, x: Array, y: Array, tol: Array | float) -> Survey:
@@ -85,22 +87,23 @@ def survey(model: Model, x: Array, y: Array, tol: Array | float) -> Survey:
     length = 1 + jnp.clip(30 * model.eps / tol, 1e-3, 1) * jnp.abs(x)
     objective, gradient = jax.value_and_grad(model.objective)(x)
     rows, raw_pullback = jax.vjp(model.rows, x)
-    pullback = guarded(raw_pullback, model.data)
+    pullback = guarded(raw_pullback, model)
     pushforward = jax.vjp(raw_pullback, jnp.zeros_like(y))[1]  # unguarded: a row's NaN shows
 
     reach = model.eps ** (1 / 3)  # balances a second difference's rounding against its bias
 
     def probe(z: Array) -> tuple[Array, Array, Array]:
         step = reach * length * z
-        step = model.project(x + jnp.where(model.blocked(x, step, jnp.abs(step)), -step, step)) - x
-        rise = model.rows(x + step) - rows
-        excess = jnp.abs(rise - pushforward((step,))[0]) - 10 * model.eps * jnp.abs(rows)
-        return pushforward((length * z,))[0], rise, finite_or(jnp.maximum(excess, 0), 0)
+        step = jnp.where(model.blocked(x, step, jnp.abs(step)), -step, step)
+        whole = ~jnp.any(model.blocked(x, step, jnp.abs(step)))  # or the box is too narrow for it
+        tangent, rise = pushforward((step,))[0], model.rows(model.project(x + step)) - rows
+        excess = jnp.abs(rise - tangent) - 10 * model.eps * jnp.abs(rows)
+        rise = jnp.where(whole, rise, tangent)
+        return tangent, finite_or(rise, 0), jnp.where(whole & (excess > 0), finite_or(excess, 0), 0)
 
     tangents, rises, excesses = jax.vmap(probe)(probes(x.size, model.dtype))
-    slope = _norms(tangents)
-    chord = finite_or(_norms(finite_or(rises, 0)), 0) / reach
-    bend = sum(excesses) / reach**2
+    slope, chord = _norms(tangents) / reach, _norms(rises) / reach
+    bend = jnp.sum(excesses, axis=0) / reach**2
 
     # A row with both slack and a multiplier is charged with whichever is the smaller fault.
     pull = largest(gradient * length)
@@ -110,19 +113,23 @@ def survey(model: Model, x: Array, y: Array, tol: Array | float) -> Survey:
 
     hessian = kkt_operator(model, x, y)
     active = (y != 0) | (model.floor < 0) | (rows > 0)
-    unit = jnp.hypot(finite_or(slope, 0), _bent(rows, bend))
+    unit = finite_or(active / _reach(slope, rows, bend), 0)
+    z = probes(y.size, model.dtype)
+    forces = jax.vmap(lambda w: pullback(w)[0])(
+        jnp.concatenate([y[None], z * y[None], z * unit[None]])
+    )
     return Survey(
         x=x,
         y=y,
         objective=objective,
         rows=rows,
         gradient=gradient * length,
-        force=pullback(y)[0] * length,
+        force=forces[0] * length,
         length=length,
         slope=slope,
         chord=chord,
         bend=bend,
-        terms=norms(lambda w: pullback(w)[0], y) * length,
+        terms=_norms(forces[1 : 1 + len(z)]) * length,
         curvature=finite_or(norms(lambda v: hessian(v, jnp.zeros_like(y))[0], length) * length, 0),
-        coupling=norms(lambda w: pullback(w)[0], finite_or(active / unit, 0)) * length,
+        coupling=_norms(forces[1 + len(z) :]) * length,
     )

@@ -1,0 +1,165 @@
+"""Decides, at each test of a point, whether a solve ends, goes on or starts again.
+
+There are three reasons to start again:
+
+- Doubt. A maximum or saddle of the violation passes for a minimum, and a start may sit on a
+  singular point. Neither survives a nudge.
+- An escape: the iterate has run far downhill. At that distance rounding hides violations, so the
+  solve looks for a feasible anchor near the start, and tries the same direction from there.
+- The end of that search, if the direction failed. The solve resumes where it was or, if it had
+  escaped through the constraints, from the anchor with a stiffer penalty.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._methods.method import RUNNING, Method
+from .._model import certificates, kkt
+from .._model.arrays import largest, select
+from .._model.model import Model
+from .._model.solution import Status
+from .._model.survey import Survey, irregular
+
+_NUDGES = 3
+_NUDGE = 1e-2  # relative: past any rounding, and short of another basin
+_CAUTION = 100.0  # what an escape through the constraints multiplies the first penalty by
+_POLISH_PATIENCE = 3  # tests that fail to halve a solved point's error, before it is returned
+_RAW_VIOLATION = 10  # times `tol`: the aim for the rows' values in the user's own units
+
+
+class Test(NamedTuple):
+    survey: Survey
+    errors: kkt.Errors
+    failure: Array  # the method's own signal
+    at_start: Array
+    at_limit: Array
+
+
+class Escape(NamedTuple):
+    journey: Array  # from the start
+    level: Array  # an objective that is bounded below, like 1 / x, would not go on to pass it
+    violated: Array
+
+
+class History(NamedTuple):
+    """What the tests so far have shown."""
+
+    score: Array  # of the best point; lower is better, and a solution's is negative
+    fruitless: Array  # tests since that was clearly bettered
+    first_objective: Array
+    nudges: Array
+    suspected: Array  # whether an earlier run ended at a stationary point of the violation
+    anchoring: Array  # whether the objective is set aside, in search of an anchor
+    escape: Escape  # the last
+    caution: Array
+
+    @classmethod
+    def empty(cls, model: Model, origin: Array) -> "History":
+        inf, zero, no = jnp.full((), jnp.inf, model.dtype), jnp.int32(0), jnp.bool(False)
+        escape = Escape(jnp.zeros_like(origin), inf, no)
+        return cls(inf, zero, inf, zero, no, no, escape, jnp.ones_like(inf))
+
+
+class Verdict(NamedTuple):
+    status: Array
+    keep: Array  # whether this point is the one to return, so far
+    restart: Array
+    new_start: Array
+    excess: Array  # the error, in multiples of what the method aims for
+
+
+def judge(
+    model: Model, method: Method, origin: Array, tol: Array, test: Test, old: History
+) -> tuple[Verdict, History]:
+    s, errors = test.survey, test.errors
+    first_objective = jnp.where(jnp.isfinite(old.first_objective), old.first_objective, s.objective)
+    feasible = errors.residuals.feasibility <= tol
+    infeasible = ~feasible & certificates.infeasible(model, s)
+    escaped, escape = _escape(model, test, origin, first_objective, old)
+    escaped &= method.safeguarded & ~old.anchoring
+    anchored = old.anchoring & feasible
+    unbounded = jax.lax.cond(
+        anchored,
+        lambda: certificates.unbounded(model, s, old.escape.journey, old.escape.level),
+        lambda: jnp.bool(False),
+    )
+
+    # A solution is polished while that is quick: a steep row can be near zero in distance, which
+    # is all that the status may depend on, and yet far from it in value.
+    solved = errors.worst <= tol
+    raw = largest(kkt.violations(model, s.rows)) / _RAW_VIOLATION * method.safeguarded
+    excess = jnp.maximum(errors.worst / method.polish, raw) / tol
+    score = jnp.where(solved, -1 / (excess + model.eps), errors.score)
+    score = jnp.where(old.anchoring | (escaped & ~solved), jnp.inf, score)
+    clearly_better = score < old.score * jnp.where(old.score < 0, 2, 0.9)
+    fruitless = jnp.where(clearly_better, 0, old.fruitless + 1)
+    polished = (solved & ((excess <= 1) | test.at_start)) | (fruitless >= _POLISH_PATIENCE)
+
+    failure = first(
+        (infeasible, Status.INFEASIBLE),
+        (test.failure != RUNNING, test.failure),
+        (~errors.finite, Status.NONFINITE),
+        ((fruitless > method.patience) & (old.score < model.eps**0.5), Status.STALLED),
+    )
+    doubt = (infeasible & ~old.suspected) | ~errors.finite
+    doubt &= ~escaped & ~anchored & (old.nudges < _NUDGES * method.safeguarded)
+    restart = (doubt | escaped | anchored) & ~test.at_limit
+    best = jnp.minimum(score, old.score)
+    status = first(
+        ((best < 0) & (polished | test.at_limit | restart | (failure != RUNNING)), Status.SOLVED),
+        (unbounded, Status.UNBOUNDED),
+        (restart, RUNNING),
+        ((failure != RUNNING) & ~doubt, failure),
+        (test.at_limit, first((errors.finite | ~test.at_start, Status.MAX_STEPS), (True, failure))),
+    )
+    certified = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
+    keep = (score < old.score) | certified | (test.at_start & (old.nudges == 0))
+
+    resumed = jnp.where(old.escape.violated, s.x, origin + old.escape.journey)
+    nudged = _nudged(model, jnp.where(jnp.isfinite(s.x), s.x, origin), old.nudges)
+    new_start = jnp.where(escaped, origin, jnp.where(anchored, resumed, nudged))
+    stiffen = anchored & old.escape.violated & (old.caution < model.eps**-0.4)
+    history = History(
+        score=best,
+        fruitless=fruitless,
+        first_objective=first_objective,
+        nudges=old.nudges + doubt,
+        suspected=old.suspected | infeasible,
+        anchoring=escaped | (old.anchoring & ~anchored),
+        escape=select(escaped, escape, old.escape),
+        caution=jnp.where(stiffen, _CAUTION, 1) * old.caution,
+    )
+    return Verdict(status, keep, restart, new_start, excess), history
+
+
+def _escape(
+    model: Model, test: Test, origin: Array, first_objective: Array, old: History
+) -> tuple[Array, Escape]:
+    """Whether the iterate has gone downhill far enough to give a direction accurately."""
+    s = test.survey
+    journey, fall = s.x - origin, first_objective - s.objective
+    known = jnp.isfinite(old.escape.level) & ~old.escape.violated
+    last = jnp.where(known, largest(old.escape.journey), 0)
+    far = largest(journey) > jnp.maximum(model.eps**-0.6 * (1 + largest(origin)), 1e3 * last)
+    overflowing = ~known & (
+        fall > jnp.finfo(model.dtype).max ** 0.5 * (1 + jnp.abs(first_objective))
+    )
+    violated = ~(test.errors.residuals.feasibility <= 1e-2)
+    return (far | overflowing) & (fall > 0), Escape(journey, s.objective - fall / 10, violated)
+
+
+def _nudged(model: Model, x: Array, count: Array) -> Array:
+    nudge = _NUDGE * (1 + jnp.abs(x)) * irregular(x)
+    nudge = jnp.where(count % 2 == 0, nudge, -2 * nudge)
+    return x + jnp.where(model.blocked(x, nudge), -nudge, nudge)
+
+
+def first(*cases: tuple[Array | bool, Array | int]) -> Array:
+    """The status of the first case that holds, or `RUNNING`."""
+    status = jnp.int32(RUNNING)
+    for holds, value in reversed(cases):
+        status = jnp.where(holds, jnp.int32(value), status)
+    return status

@@ -1,0 +1,172 @@
+"""Small problems of the kinds that break solvers, with the default method and with Newton."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import assert_solved, flat, status_of
+
+import augpdg_jax as ap
+from augpdg_jax import Problem, Status
+
+
+def entropy(x):
+    return jnp.sum(x * jnp.log(x))
+
+
+def distance_to(*point):
+    return lambda x: jnp.sum((x - jnp.array(point)) ** 2)
+
+
+# name: problem, start, x, the inequalities' multipliers where they are unique
+SOLVABLE = {
+    "active row": (
+        Problem(lambda x: distance_to(1, -1)(x) / 2, lambda x: -x),
+        [3.0, 3.0],
+        [1, 0],
+        [0, 1],
+    ),
+    "linear objective": (Problem(lambda x: x, lambda x: 1 - x), 5.0, 1, 1),
+    "tiny objective": (Problem(lambda x: 1e-16 * (x - 2) ** 2, lambda x: x - 1), 0.0, 1, 2e-16),
+    "start on the boundary": (Problem(lambda x: (x - 1) ** 2, lambda x: -x), 0.0, 1, 0),
+    "NaN gradient in an inactive row": (
+        Problem(distance_to(2, 0), lambda x: jnp.linalg.norm(x) - 1),
+        [0.0, 0.0],
+        [1, 0],
+        2,
+    ),
+    "a domain": (
+        Problem(entropy, lambda x: (x.sum() - 0.2, -x)),
+        [1.0, 1.0],
+        [0.1, 0.1],
+        [1.302585, 0, 0],
+    ),
+    "empty rows": (Problem(lambda x: 2.5 * x**2 - 5 * x, lambda x: jnp.zeros(0)), 0.0, 1, None),
+    "integer start, no rows": (Problem(lambda x: (x - 0.5) ** 2), 3, 0.5, None),
+    "infinite right-hand side": (
+        Problem(lambda x: (x - 2) ** 2, lambda x: (x - 1, x - jnp.inf)),
+        0.0,
+        1,
+        [2, 0],
+    ),
+    "overflowing exp": (Problem(lambda x: jnp.exp(50 * x) - 50 * x), -30.0, 0, None),
+    "flat minimum": (Problem(lambda x: (x - 1) ** 4), 5.0, 1, None),
+    "start beside a barrier": (Problem(lambda x: x - jnp.log(x), lower=1e-12), 0.0, 1, None),
+    "start at the edge of a domain": (Problem(entropy, lower=0), [0.0, 0.0], [1 / np.e] * 2, None),
+    "start at a maximum of the violation": (
+        Problem(lambda x: x**2, equality=lambda x: x**2 - 1, lower=-0.5),
+        0.0,
+        1,
+        None,
+    ),
+    "narrow valley": (
+        Problem(lambda x: 1e8 * (x[0] - x[1]) ** 2 + 1e-2 * (x.sum() - 2) ** 2),
+        [0.0, 0.0],
+        [1, 1],
+        None,
+    ),
+    "no objective": (
+        Problem(lambda x: 0.0, equality=lambda x: (x[0] + x[1] - 3, x[0] * x[1] - 2)),
+        [0.0, 5.0],
+        [1, 2],
+        None,
+    ),
+}
+SOLVERS = pytest.mark.parametrize("method", [ap.Auto(), ap.Newton()], ids=["Auto", "Newton"])
+
+
+@SOLVERS
+@pytest.mark.parametrize("name", SOLVABLE)
+def test_solves(name, method):
+    problem, x0, x, multipliers = SOLVABLE[name]
+    solution = ap.solve(problem, x0, method=method)
+    assert_solved(solution, x)
+    if multipliers is not None:
+        found = flat(solution.multipliers.inequality)
+        np.testing.assert_allclose(found, multipliers, atol=1e-6 * np.max(multipliers))
+
+
+@SOLVERS
+def test_repeated_row(method):
+    solution = ap.solve(Problem(lambda x: x**2, lambda x: (1 - x, 1 - x)), 0.0, method=method)
+    assert_solved(solution, 1)
+    assert sum(solution.multipliers.inequality) == pytest.approx(2, abs=1e-6)
+
+
+def test_a_far_solution_is_neither_infeasible_nor_unbounded():
+    problem = Problem(lambda x, p: p[0] * x, lambda x, p: p[0] * (p[1] - x))
+    for sign in (1.0, -1.0):
+        assert_solved(ap.solve(problem, 0.0, [sign, 1e12]), 1e12, atol=100)
+
+
+def test_huge_cancelling_multipliers_do_not_pass_for_a_solution():
+    problem = Problem(lambda x: x @ x, equality=lambda x: (x.sum() - 1, x.sum() - 1))
+    start = ap.Multipliers(equality=(1e12, -1e12))
+    solution = ap.solve(problem, [1.0, 0.0], multipliers=start, max_steps=0)
+    assert status_of(solution) == Status.MAX_STEPS
+
+
+def test_a_steep_row_is_met_in_value_too():
+    problem = Problem(lambda x: (x - 2) ** 2, lambda x: 1e6 * (x**2 - 1))
+    assert 1e6 * (ap.solve(problem, 3.0).x ** 2 - 1) < 1e-6
+
+
+def test_a_noisy_gradient_at_zero():
+    data = np.random.default_rng(0).normal(size=50)
+    data -= data.mean()
+    assert_solved(ap.solve(Problem(lambda x: jnp.sum((x - data) ** 2)), 0.0), 0)
+
+
+UNSOLVABLE = {
+    "two rows": (Problem(lambda x: x**2, lambda x: (1 - x, x)), 3.0, Status.INFEASIBLE),
+    "one curved row": (Problem(lambda x: x, lambda x: x**2 + 1), 3.0, Status.INFEASIBLE),
+    "a row and the box": (
+        Problem(lambda x: x @ x, equality=lambda x: x.sum() - 3, upper=1),
+        [0.0, 0.0],
+        Status.INFEASIBLE,
+    ),
+    "a disc and a plane": (
+        Problem(distance_to(0, 3), lambda x: (x @ x - 1, 1.001 - x[0])),
+        [0.0, 0.0],
+        Status.INFEASIBLE,
+    ),
+    "along an equality": (
+        Problem(lambda x: x[2] ** 2 - x[0], lambda x: -x[1], lambda x: x[0] - 2 * x[1] - 1),
+        [0.0, 0.0, 1.0],
+        Status.UNBOUNDED,
+    ),
+    "concave": (Problem(lambda x: -jnp.exp(x), lambda x: -x), 1.0, Status.UNBOUNDED),
+    "NaN everywhere": (Problem(lambda x: jnp.sqrt(-1 - x**2)), 1.0, Status.NONFINITE),
+}
+
+
+@SOLVERS
+@pytest.mark.parametrize("name", UNSOLVABLE)
+def test_says_why_not_long_before_the_limit(name, method):
+    problem, x0, status = UNSOLVABLE[name]
+    solution = ap.solve(problem, x0, method=method)
+    assert status_of(solution) == status, solution
+    assert solution.steps < 700
+    assert status.message in repr(solution)
+
+
+def test_one_infeasible_lane_touches_no_other():
+    problem = Problem(lambda x, b: x**2, lambda x, b: (1 - x, x - b))
+    mixed = ap.solve_batch(problem, 0.0, [2.0, 0.0, 2.0], in_axes=(None, 0))
+    assert mixed.status.tolist() == [Status.SOLVED, Status.INFEASIBLE, Status.SOLVED]
+    alone = ap.solve_batch(problem, 0.0, [2.0], in_axes=(None, 0))
+    for lane in (0, 2):
+        np.testing.assert_array_equal(
+            flat(jax.tree.map(lambda a, i=lane: a[i], mixed)), flat(alone)
+        )
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_float32_with_a_large_constant(x64):
+    with jax.enable_x64(x64):
+        problem = Problem(lambda x: 1e4 + (x - np.float64(2)) ** 2, lambda x: x - 0.1)
+        solution = ap.solve(problem, np.float32(0))
+    assert_solved(solution, 0.1, atol=2e-4)
+    assert solution.multipliers.inequality == pytest.approx(3.8, abs=2e-3)
+    floats = [a.dtype for a in jax.tree.leaves(solution) if a.dtype.kind == "f"]
+    assert set(floats) == {np.dtype("float32")}
