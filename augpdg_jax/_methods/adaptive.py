@@ -20,7 +20,7 @@ from .scaling import objective_unit, penalties
 _PENALTY = 1.0  # at first, in curvatures; higher moves multipliers faster and conditions x worse
 _INEXACTNESS = 0.3  # the descent left in x, beside the multipliers' move, at which they move
 _PROGRESS = 0.7  # the fall in squared violation, a move, that leaves the penalty alone
-_QUICK, _QUICK_PROGRESS = 2, 0.05  # more is asked while x settles within so few steps
+_NEAR, _NEAR_PENALTY = 0.3, 4.0  # within this error the active rows are known, so stiffer is quicker
 _MEMORY = 0.85  # the share of past descent that a step may give back
 _FADE = 0.95  # how slowly a long step, and the flat direction that it showed, is forgotten
 _FLATTEST = 1e-3  # the least curvature credited to a variable, beside the objective's unit
@@ -35,11 +35,14 @@ class State:
     lam: Array
     rho: Array
     metric: Array  # the inverse of the Hessian's estimated diagonal
+    stiffness: Array  # the penalty's part of that diagonal
     unit: Array  # the objective's curvature, which turns energies into squared distances
+    short: Array  # a step's energy below which values are too noisy to compare
+    still: Array  # and below which it is lost in rounding
     weight: Array  # the penalty, in such curvatures
+    settled: Array  # the weight at the last review
     size: Array  # the next step's length, in the metric
     longest: Array  # of the recent steps: the inverse of the least curvature met
-    inner: Array  # steps since the multipliers last moved
     credit: Array  # how far the value may rise
     violation: Array  # its energy when the multipliers last moved
     error: Array
@@ -83,11 +86,14 @@ class Adaptive(Method):
             lam=lam,
             rho=jnp.ones_like(lam),
             metric=jnp.ones_like(x),
+            stiffness=jnp.zeros_like(x),
             unit=0 * one,
+            short=one,
+            still=one,
             weight=_PENALTY * caution * one,
+            settled=_PENALTY * caution * one,
             size=one,
             longest=one,
-            inner=zero,
             credit=0 * one,
             violation=jnp.inf * one,
             error=jnp.inf * one,
@@ -102,21 +108,31 @@ class Adaptive(Method):
         s = stop_gradient(survey)
         extent = 1 + largest(s.x / s.length)
         unit = objective_unit(s.curvature, s.gradient, extent, state.unit)
-        rho = penalties(state.weight * unit, s.reach)
+        rho = penalties(unit, s.reach)
+        # Growth that only made up for stale scales is taken back.
+        squares = stop_gradient(state.point.violation) ** 2
+        felt = finite_or(jnp.sum(state.rho * squares) / jnp.sum(rho * squares), state.weight)
+        weight = jnp.clip(felt, state.settled, state.weight)
+        weight = jnp.where(state.error < _NEAR, jnp.maximum(weight, _NEAR_PENALTY), weight)
+        state = replace(state, weight=weight, settled=weight)
+        rho = weight * rho
         diagonal = jnp.maximum(s.curvature, _FLATTEST * unit) + state.weight * unit * s.coupling**2
         # Where nothing is curved, the gradient alone says how far to go.
         diagonal = jnp.maximum(diagonal, jnp.abs(s.gradient + s.force) / (10 * extent))
-        first = state.unit == 0
+        metric = s.length**2 / diagonal
         return replace(
             state,
             point=lagrangian.evaluate(model, state.x, state.lam, rho),
             rho=rho,
-            metric=s.length**2 / diagonal,
+            metric=metric,
+            stiffness=state.weight * unit * (s.coupling / s.length) ** 2,
             unit=unit,
+            short=lagrangian.short_step(s.x) / jnp.max(metric),
+            still=(4 * model.eps) ** 2 * jnp.sum((s.x**2 + model.eps**2) / metric),
             size=jnp.where(state.idle > 0, state.size, 1),
-            violation=jnp.where(first, state.violation, jnp.inf),
+            violation=jnp.full_like(unit, jnp.inf),
             wait=state.interval,
-            interval=jnp.minimum(state.interval * 3 // 2, _LAST_REVIEW),
+            interval=jnp.minimum(2 * state.interval, _LAST_REVIEW),
         )
 
     def step(self, model: Model, state: State) -> State:
@@ -134,7 +150,6 @@ class Adaptive(Method):
             state,
             error=jnp.sqrt((primal + dual) / (state.unit * state.weight)),
             wait=state.wait - 1,
-            inner=state.inner + 1,
         )
         ready = (primal * state.longest < _INEXACTNESS * dual) | (state.idle % 8 == 7)
         return jax.lax.cond(ready, lambda: self._ascend(model, state, dual), lambda: state)
@@ -143,20 +158,22 @@ class Adaptive(Method):
         """Accepts or refuses a trial point, and chooses the next step's length."""
         old, trial = stop_gradient((state.point, new))
         step, turn = trial.x - old.x, trial.gradient - old.gradient
-        slope, rise = jnp.sum(old.gradient * step), lagrangian.change(old, trial)
-        accepted = trial.finite & (rise <= state.credit + 1e-4 * slope)
+        slope, curvature = jnp.sum(old.gradient * step), jnp.sum(step * turn)
+        energy = -state.size * slope  # the step's squared length in the metric
+        rise = lagrangian.change(old, trial, slope + curvature / 2, energy <= state.short)
+        finite = jnp.isfinite(trial.value + curvature)
+        accepted = finite & (rise <= state.credit + 1e-4 * slope)
 
-        curvature = jnp.sum(step * turn)
-        long = jnp.sum(step / state.metric * step) / curvature
-        turn = jnp.where(step == 0, 0, turn)
+        long = energy / curvature
+        if model.has_bound("lower") or model.has_bound("upper"):
+            turn = jnp.where(step == 0, 0, turn)
         short = curvature / jnp.sum(turn * state.metric * turn)
-        spectral = jnp.where(short < long / 2, short, long)
         ceiling = 10 * jnp.maximum(state.size, 1)
-        onward = jnp.where(curvature > 0, jnp.minimum(spectral, 10 * ceiling), ceiling)
+        onward = jnp.where(curvature > 0, jnp.minimum(short, 10 * ceiling), ceiling)
         back = state.size * jnp.clip(finite_or(slope / (2 * (slope - rise)), 0.25), 0.05, 0.5)
 
         flatness = jnp.where(accepted & (curvature > 0), long, 1)
-        moved = accepted & jnp.any(jnp.abs(step) > 4 * model.eps * (jnp.abs(old.x) + model.eps))
+        moved = accepted & (energy > state.still)
         return replace(
             state,
             point=select(accepted, new, state.point),
@@ -164,13 +181,12 @@ class Adaptive(Method):
             longest=jnp.maximum(_FADE * state.longest, jnp.maximum(flatness, 1)),
             credit=jnp.where(accepted, _MEMORY * (state.credit - rise), state.credit),
             idle=jnp.where(moved, 0, state.idle + 1),
-            blocked=~moved & (state.blocked | ~trial.finite),
+            blocked=~moved & (state.blocked | ~finite),
         )
 
     def _ascend(self, model: Model, state: State, violation: Array) -> State:
         """Moves the multipliers, and raises the penalty if the violation is slow to fall."""
-        progress = jnp.where(state.inner <= _QUICK, _QUICK_PROGRESS, _PROGRESS).astype(model.dtype)
-        slow = (violation > progress * state.violation) & (state.weight < model.eps**-0.6)
+        slow = (violation > _PROGRESS * state.violation) & (state.weight < model.eps**-0.6)
         rounding = 100 * model.eps * (1 + largest(stop_gradient(state.x)))
         slow &= violation > state.unit * state.weight * rounding**2
         growth = jnp.where(slow, 2, 1).astype(model.dtype)
@@ -179,10 +195,10 @@ class Adaptive(Method):
             state,
             point=lagrangian.evaluate(model, state.x, lam, rho),
             lam=lam,
-            inner=jnp.int32(0),
             rho=rho,
             weight=growth * state.weight,
-            size=state.size / growth,
+            metric=state.metric / (1 + (growth - 1) * state.stiffness * state.metric),
+            stiffness=growth * state.stiffness,
             violation=growth * violation,
         )
 

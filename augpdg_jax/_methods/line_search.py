@@ -39,11 +39,15 @@ def search(model: Model, evaluate: Callable[[Array], Point], start: Point, step:
 
     def attempt(s: Search) -> Search:
         point = evaluate(model.project(start.x + s.trial * step))
-        expected = jnp.sum(start.gradient * (point.x - start.x))
-        lower = point.finite & (lagrangian.change(start, point) <= 1e-4 * jnp.minimum(expected, 0))
+        move = point.x - start.x
+        expected = jnp.sum(start.gradient * move)
+        from_slopes = (expected + jnp.sum(point.gradient * move)) / 2
+        short = jnp.sum(move * move) <= lagrangian.short_step(start.x)
+        rise = lagrangian.change(start, point, from_slopes, short)
+        lower = point.finite & (rise <= 1e-4 * jnp.minimum(expected, 0))
         slope = slope_at(point)
-        short = lower & (slope < 0)
-        low, high = jnp.where(short, s.trial, s.low), jnp.where(short, s.high, s.trial)
+        falling = lower & (slope < 0)
+        low, high = jnp.where(falling, s.trial, s.low), jnp.where(falling, s.high, s.trial)
         # At a bound's kink the slope jumps over zero, and only the bracket's width can end it.
         narrow = high - low <= jnp.where(slope < 0, 1e-3, 0.05) * high
         done = lower & (narrow | (jnp.abs(slope) <= -_FLAT * first_slope))

@@ -95,13 +95,17 @@ def evaluate(model: Model, x: Array, lam: Array, rho: Array) -> Point:
     return Point(x, f + jnp.sum(violation * (y + lam)) / 2, gradient + force, y, violation)
 
 
-def change(old: Point, new: Point) -> Array:
-    """How much the value rose. Where rounding hides that, the slopes at both ends tell it."""
-    eps = float(jnp.finfo(old.x.dtype).eps)
-    step = new.x - old.x
+def change(old: Point, new: Point, from_slopes: Array, short: Array) -> Array:
+    """How much the value rose. Where rounding hides that, the slopes at both ends tell it.
+
+    Cancellation inside the user's function can hide far more than its value suggests, so the
+    slopes are believed over any `short` step.
+    """
     measured = new.value - old.value
-    from_slopes = jnp.sum((old.gradient + new.gradient) * step) / 2
-    # Cancellation inside the user's function can hide far more than its value suggests.
-    short = jnp.sum(step * step) <= 1e3 * eps * (1 + jnp.sum(old.x * old.x))
-    hidden = jnp.abs(measured - from_slopes) <= 100 * eps * jnp.abs(old.value)
+    hidden = jnp.abs(measured - from_slopes) <= 100 * jnp.finfo(old.x.dtype).eps * jnp.abs(old.value)
     return jnp.where(short | hidden, from_slopes, measured)
+
+
+def short_step(x: Array) -> Array:
+    """The squared length below which a step from `x` is short."""
+    return 1e3 * jnp.finfo(x.dtype).eps * (1 + jnp.sum(x * x))
