@@ -11,26 +11,26 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from .._model.arrays import PyTree, is_traced, join
-from .._model.lagrangian import guarded, plain_gradient
+from .._model.arrays import PyTree, is_traced
 from .._model.model import Model
 from .._model.solution import Solution
-from . import batch, lanes, pieces, stages
+from . import batch, lanes, pieces
 from .placement import Placement
-from .sensitivity import System, solve_iteratively, solve_least_squares
+from .root import Root
+from .sensitivity import Attempt, Solver, System, solve_iteratively, solve_least_squares, workspace
 from .stages import Call
 
 
+@dataclass(frozen=True)
 class Lanes:
     """Which of a model's leaves have the batch axis, and where the batch runs."""
 
-    def __init__(self, batched: Model, placement: Placement) -> None:
-        self.batched, self.placement = tuple(jax.tree.leaves(batched)), placement
+    batched: tuple[bool, ...]
+    placement: Placement
 
 
 def differentiable(run: Callable[[Call], Solution], call: Call, many: Lanes | None) -> Solution:
@@ -48,8 +48,7 @@ def differentiable(run: Callable[[Call], Solution], call: Call, many: Lanes | No
         zeros = jax.tree.map(_zero_tangent, solution)
         if not jax.tree.leaves(moves) or solution.status.size == 0:
             return solution, zeros
-        layout = (many.batched, many.placement) if many else (None, None)
-        x, objective, multipliers = _tangent(*layout, primals[0].model, moves, solution)
+        x, objective, multipliers = _tangent(many, primals[0].model, moves, solution)
         return solution, replace(zeros, x=x, objective=objective, multipliers=multipliers)
 
     solve.defjvp(rule, symbolic_zeros=True)
@@ -60,136 +59,53 @@ def _zero_tangent(array: Array) -> SymbolicZero:
     return SymbolicZero(jax.typeof(array).to_tangent_aval())
 
 
-@dataclass(frozen=True)
-class _Root:
-    """One solution as a root, linearised in the model's moving leaves and in itself."""
-
-    model: Model
-    moves: list[Array | None]
-    solution: Solution
-
-    @functools.cached_property
-    def sides(self) -> tuple[Array, Array]:
-        """The variables held at their lower bounds, and at their upper ones."""
-        m, dtype = self.solution.multipliers, self.model.dtype
-        return join(jax.tree.leaves(m.lower), dtype) > 0, join(jax.tree.leaves(m.upper), dtype) > 0
-
-    @functools.cached_property
-    def system(self) -> System:
-        # A failed lane's NaN must not reach the shared data, in a second derivative either.
-        def shield(leaf: Array, move: Array | None) -> Array:
-            if move is None:
-                return leaf
-            return jnp.where(self.solution.success, leaf, jax.lax.stop_gradient(leaf))
-
-        leaves, structure = jax.tree.flatten(self.model)
-        model = structure.unflatten(map(shield, leaves, self.moves))
-        x, y = stages.flatten(model, self.solution)
-        active = (y > 0) | (model.floor < 0)
-        moving = jnp.concatenate([~(self.sides[0] | self.sides[1]), active])
-        return System(model, x, y, moving & self.solution.success)
-
-    def push(self, function: Callable[..., PyTree], dx: Array, dy: Array) -> PyTree:
-        """The tangent of `function(model, x, y)`, by two reverse passes.
-
-        Forward mode would reject a `custom_vjp`, and could not guard an inactive row's NaN.
-        """
-        model, x, y, _ = self.system
-        rest, moving = batch.split(jax.tree.leaves(model), [m is not None for m in self.moves])
-        structure = jax.tree.structure(model)
-
-        def of_moving(moving: list[Array], x: Array, y: Array) -> PyTree:
-            return function(structure.unflatten(rest.fill(moving)), x, y)
-
-        value, pullback = jax.vjp(of_moving, moving, x, y)
-        transpose = jax.vjp(guarded(pullback, model), jax.tree.map(jnp.zeros_like, value))[1]
-        return self.if_solved(transpose(self.if_solved((jax.tree.leaves(self.moves), dx, dy)))[0])
-
-    def if_solved(self, tree: PyTree) -> PyTree:
-        return jax.tree.map(lambda a: jnp.where(self.solution.success, a, 0), tree)
-
-    def carried(self) -> Array:
-        """How the moving bounds carry the variables that they hold."""
-        _, x, y, _ = self.system
-
-        def held(model: Model, *_: Array) -> Array:
-            upper = jnp.where(self.sides[1], model.bound("upper"), 0)
-            return jnp.where(self.sides[0], model.bound("lower"), upper)
-
-        return self.push(held, jnp.zeros_like(x), jnp.zeros_like(y))
-
-    def target(self) -> Array:
-        drift = self.push(plain_gradient, self.carried(), jnp.zeros_like(self.system.y))
-        return jnp.where(self.system.moving, -jnp.concatenate(drift), 0)
-
-    def tangents(self, answer: Array) -> tuple[PyTree, Array, PyTree]:
-        answer, n = jnp.where(self.system.moving, answer, 0), self.system.x.size
-        dx, dy = answer[:n] + self.carried(), answer[n:]
-        objective, force = self.push(
-            lambda m, x, y: (m.objective(x), plain_gradient(m, x, y)[0]), dx, dy
-        )
-        lower, upper = jnp.where(self.sides[0], force, 0), jnp.where(self.sides[1], -force, 0)
-        x, multipliers = stages.unflatten(self.model, dx, dy, lower, upper)
-        return x, objective, multipliers
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=0)
 def _tangent(
-    batched: tuple[bool, ...] | None,
-    where: Placement | None,
-    model: Model,
-    moves: list[Array | None],
-    solution: Solution,
+    many: Lanes | None, model: Model, moves: list[Array | None], solution: Solution
 ) -> tuple[PyTree, Array, PyTree]:
-    if batched is None or where is None:
-        root = _Root(model, moves, solution)
-        return root.tangents(_linear_solve(root.system.product, root.target(), root.system, None))
+    if many is None:
+        root = Root(model, moves, solution)
+        system = jax.lax.stop_gradient(root.system)
 
-    structure = jax.tree.structure(model)
-    flags = (
-        structure.unflatten(batched),
-        [b if m is not None else None for b, m in zip(batched, moves, strict=True)],
-        True,
-    )
-    shared, own = batch.split((model, moves, solution), flags)
+        def apply(solver: Solver, target: Array, *rest: PyTree) -> Attempt:
+            return lanes.on_one(solver, (system, target), *rest)
 
-    def on_device(shared: batch.Shared, own: list[Array]) -> PyTree:
-        model, moves, solution = shared.fill(own)
-        axes = structure.unflatten([0 if flag else None for flag in batched])
+        return root.tangents(_linear_solve(root.system.product, root.target(), apply))
 
-        def each(function: Callable[..., PyTree], *more: Array) -> PyTree:
-            return jax.vmap(lambda lane, *a: function(_Root(*shared.fill(lane)), *a))(own, *more)
+    batched = jax.tree.structure(model).unflatten(many.batched)
+    moves_batched = [None if m is None else b for b, m in zip(many.batched, moves, strict=True)]
+    shared, own = batch.split((model, moves, solution), (batched, moves_batched, True))
+    on_device = functools.partial(_tangents, batched, many.placement.accelerator)
+    spread = many.placement.per_device(on_device)
+    return pieces.whole(lambda shared, own, _: spread(shared, own), shared, own, many.placement)
 
-        system = System(model, *each(lambda root: root.system[1:]))
-        product = jax.vmap(System.product, (System(axes, 0, 0, 0), 0))  # type: ignore[arg-type]
-        answer = _linear_solve(
-            lambda v: product(system, v), each(_Root.target), system, (flags[0], where)
-        )
-        return each(_Root.tangents, answer)
 
-    return pieces.whole(lambda s, o, _: where.per_device(on_device)(s, o), shared, own, where)
+def _tangents(batched: Model, accelerator: bool, shared: batch.Shared, own: list[Array]) -> PyTree:
+    """One device's lanes. All but the linear solves is cheap enough for a plain `vmap`."""
+
+    def each(function: Callable[..., PyTree], *more: Array) -> PyTree:
+        return jax.vmap(lambda lane, *a: function(Root(*shared.fill(lane)), *a))(own, *more)
+
+    model = shared.fill(own)[0]
+    system = jax.lax.stop_gradient(System(model, *each(lambda root: root.system[1:])))
+    width = lanes.device_width(workspace(model) * model.dtype.itemsize) if accelerator else 1
+
+    def apply(solver: Solver, target: Array, *rest: PyTree) -> Attempt:
+        flags: Any = (batched, True, True, True)
+        arguments = batch.split((system, target), (System(*flags), True))
+        return lanes.map_lanes(solver, Placement(accelerator), width, *arguments, *rest)
+
+    product = functools.partial(each, lambda root, v: root.system.product(v))
+    return each(Root.tangents, _linear_solve(product, each(Root.target), apply))
 
 
 def _linear_solve(
-    product: Callable[[Array], Array],
-    target: Array,
-    system: System,
-    many: tuple[Model, Placement] | None,
+    product: Callable[[Array], Array], target: Array, apply: Callable[..., Attempt]
 ) -> Array:
-    system = jax.lax.stop_gradient(system)
+    """`apply(solver, target, wanted, previous)` runs a solver on the wanted lanes."""
 
     def solve(_: Any, target: Array) -> Array:
-        if many is None:
-            apply: Any = lambda function, *rest: lanes.on_one(function, (system, target), *rest)  # noqa: E731
-        else:
-            shared, own = batch.split((system, target), (System(many[0], True, True, True), True))  # type: ignore[arg-type]
-            where = Placement(many[1].accelerator)
-            size = system.model.size
-            width = lanes.device_width(8 * (64 * size + 4 * min(size, 2000) ** 2))
-            apply = lambda function, *rest: lanes.map_lanes(
-                function, where, width, shared, own, *rest
-            )
-        attempt = apply(solve_iteratively, np.ones(target.shape[:-1], bool), None)
-        return apply(solve_least_squares, ~attempt[1], attempt)[0]
+        attempt = apply(solve_iteratively, target, np.ones(target.shape[:-1], bool), None)
+        return apply(solve_least_squares, target, ~attempt[1], attempt)[0]
 
     return jax.lax.custom_linear_solve(product, target, solve, symmetric=True)

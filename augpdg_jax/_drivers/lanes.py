@@ -1,19 +1,17 @@
 """Applies a function with loops of its own to chosen lanes, so that none waits for another."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._model import memory
-from .._model.arrays import PyTree, is_traced
+from .._model.arrays import PyTree
 from .._model.program import stage
 from . import xla_cpu
 from .batch import Shared
-from .placement import Placement, is_staging
+from .placement import Placement
 
 _WIDEST = 2**15  # lanes in lockstep on an accelerator: enough to fill one with small problems
 _MEMORY_SHARE = 1 / 8  # of an accelerator, for those lanes' workspace
@@ -28,7 +26,6 @@ def device_width(lane_bytes: int) -> int:
     return power_of_two(_MEMORY_SHARE * memory.capacity() / lane_bytes, _WIDEST)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def map_lanes(
     function: Callable[[PyTree, PyTree], PyTree],
     placement: Placement,
@@ -43,7 +40,22 @@ def map_lanes(
     A CPU takes the lanes one by one, each with its own branches and trip counts. An accelerator
     gathers the wanted lanes into groups of `width`, and runs each group in lockstep.
     """
+    operands = shared, lanes, wanted, previous
+    lane = [jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in lanes]
+    options = xla_cpu.without_library((shared, lane)) if xla_cpu.is_top_level(operands) else ()
+    return xla_cpu.compiled(_map, 4, options)(function, placement, width, not options, *operands)
 
+
+def _map(
+    function: Callable[[PyTree, PyTree], PyTree],
+    placement: Placement,
+    width: int,
+    library: bool,
+    shared: Shared,
+    lanes: list[Array],
+    wanted: Array,
+    previous: PyTree,
+) -> PyTree:
     def on_device(shared: Shared, local: tuple[list[Array], Array, PyTree]) -> PyTree:
         lanes, wanted, previous = local
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), (lanes, previous))
@@ -72,7 +84,7 @@ def map_lanes(
         data = constants, shared, (lanes, previous), order
         if placement.accelerator:
             return jax.lax.fori_loop(0, -(-count // group), visit_group, results)
-        if xla_cpu.can_fuse(code):
+        if xla_cpu.can_fuse(code, library):
             return xla_cpu.fused_loop(visit_lane, count, data, results)
         return jax.lax.fori_loop(0, count, lambda k, r: visit_lane(k, data, r), results)
 
@@ -84,14 +96,8 @@ def on_one(
 ) -> PyTree:
     """`function(arguments, previous)` if wanted, for a single problem."""
     operands = arguments, wanted, previous
-    top_level = jax.default_backend() == "cpu" and not is_traced(operands) and not is_staging()
-    options = xla_cpu.quick_compilation(arguments) if top_level else {}
-    return _compiled(tuple(options.items()))(function, *operands)
-
-
-@functools.cache
-def _compiled(options: tuple[tuple[str, Any], ...]) -> Callable[..., PyTree]:
-    return jax.jit(_if_wanted, static_argnums=0, compiler_options=dict(options))
+    options = xla_cpu.quick_compilation(arguments) if xla_cpu.is_top_level(operands) else ()
+    return xla_cpu.compiled(_if_wanted, 1, options)(function, *operands)
 
 
 def _if_wanted(

@@ -40,20 +40,16 @@ def run(
 ) -> PyTree:
     """All lanes' results. A call takes `piece` lanes a device, and works on `grain` at a time."""
     size = len(lanes[0])
-    if size == 0:
-        piece_of = functools.partial(_piece_shape, placement.count)
-        shapes = jax.eval_shape(job, shared, [*map(piece_of, lanes)], piece_of(np.zeros(0, bool)))
-        return jax.tree.map(lambda a: jnp.zeros((0, *a.shape[1:]), a.dtype), shapes)
+    if size == 0:  # a piece in which no lane is wanted gives the shapes
+        lanes = [np.zeros((placement.count * piece, *a.shape[1:]), a.dtype) for a in lanes]
+        results = job(shared, *placement.put((lanes, np.zeros(len(lanes[0]), bool)), True))
+        return jax.tree.map(lambda a: jnp.zeros((0, *a.shape[1:]), a.dtype), results)
     if is_staging() or is_traced((shared, lanes)):
         return whole(job, shared, lanes, placement)
     with progress_bar(size, progress) as report:
         if placement.mesh is None and not placement.accelerator:
             return _on_threads(job, shared, lanes, placement, piece, grain, report)
         return _on_devices(job, shared, lanes, placement, piece, report)
-
-
-def _piece_shape(size: int, array: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct((size, *array.shape[1:]), array.dtype)
 
 
 def whole(job: Job, shared: PyTree, lanes: PyTree, placement: Placement) -> PyTree:

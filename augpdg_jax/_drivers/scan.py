@@ -16,6 +16,7 @@ from .._model.model import Model
 from .._model.program import Code
 from .._model.solution import Multipliers, Trajectory
 from .._model.survey import survey
+from . import lanes_last
 from .batch import Shared
 from .pieces import padded
 from .placement import Placement
@@ -89,7 +90,6 @@ def one(schedule: Schedule, call: Call) -> Trajectory:
     return _trajectory(schedule, _run(schedule, lambda f: functools.partial(f, call)), ())
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def tiles(
     schedule: Schedule,
     placement: Placement,
@@ -109,8 +109,10 @@ def tiles(
             lanes = [jnp.moveaxis(a, 0, -1) for a in lanes]
 
             def lift(f: Callable[..., PyTree]) -> Callable[..., PyTree]:
-                mapped = jax.vmap(lambda lane, *a: f(shared.fill(lane), *a), -1, -1)
-                return functools.partial(mapped, lanes)
+                def on_lane(lane: list[Array], *state: Any) -> PyTree:
+                    return f(shared.fill(lane), *state)
+
+                return functools.partial(lanes_last.apply, on_lane, across, lanes)
 
             return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), _run(schedule, lift))
 

@@ -4,7 +4,7 @@ On the free variables and the active rows it is `[[H, J'], [J, 0]]`, and elsewhe
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +52,12 @@ class System(NamedTuple):
 
 
 Attempt = tuple[Array, Array]  # a solution, and whether it is to be trusted
+Solver = Callable[[tuple[System, Array], Any], Attempt]
+
+
+def workspace(model: Model) -> int:
+    """About how many numbers one solve holds at a time."""
+    return 64 * model.size + (4 * model.size**2 if model.size <= _DENSE_LIMIT else 0)
 
 
 def solve_iteratively(arguments: tuple[System, Array], _: None) -> Attempt:

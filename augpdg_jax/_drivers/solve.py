@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -122,7 +123,9 @@ def solve_batch(
     def run(call: Call) -> Solution:
         return pieces.run(job, *batch.split(call, Call(*batched)), where, piece, 1, progress)
 
-    return implicit.differentiable(run, call, implicit.Lanes(given.batched[0], where))
+    return implicit.differentiable(
+        run, call, implicit.Lanes(tuple(jax.tree.leaves(given.batched[0])), where)
+    )
 
 
 def _call(

@@ -13,12 +13,12 @@ from .._model.model import Model
 from .._model.problem import Problem
 from .._model.program import remember, stage
 from .._model.solution import Multipliers, Trajectory
-from . import batch, lanes, pieces, placement, scan
+from . import batch, lanes, pieces, placement, scan, xla_cpu
 from .progress import check_progress
 
 Record = Callable[[PyTree, Multipliers], PyTree]
 
-_WIDEST_TILE = 128  # lanes; wider spreads XLA's cost per operation, narrower stays in cache
+_WIDEST_TILE = 64  # lanes; wider spreads XLA's cost per operation, narrower stays in cache
 _TILE_NUMBERS = 2**14  # variables and rows in a tile, likewise
 _PIECE_BYTES = 2**24  # of results from one call
 _PIECE_WORK = 2**25  # numbers stepped in one call, which is some tens of milliseconds
@@ -105,7 +105,8 @@ def trajectory_batch(
         piece = max(
             width, lanes.power_of_two(min(room, _PIECE_WORK / model.size / (steps + 50)), 2048)
         )
-    job = functools.partial(scan.tiles, schedule, where, width)
+    options = xla_cpu.wide_vectors() if xla_cpu.is_top_level(call) else ()
+    job = functools.partial(xla_cpu.compiled(scan.tiles, 3, options), schedule, where, width)
     return pieces.run(job, shared, own, where, piece, width, progress)
 
 

@@ -1,8 +1,10 @@
-"""Two requests to XLA's CPU backend, made only of the JAX versions that they were tested on.
+"""Requests to XLA's CPU backend, each made only of the JAX version that it was tested on.
 
-Neither changes what is computed, and with any other version both do nothing.
+None changes what is computed, and with any other version they do nothing.
 """
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,11 +13,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.experimental import xla_metadata
 
-from .._model.arrays import PyTree
+from .._model.arrays import PyTree, is_traced
 from .._model.program import Code
+from .placement import is_staging
 
-_VERSION = jax.__version_info__[:2]
+_VERSION = jax.__version_info__[:3]
 _LARGEST_ARRAY = 20_000  # entries; beyond that, XLA's library kernels and threads are faster
+_LIBRARY_SIZE = 4096  # entries from which XLA hands a reduction to its kernel library
+
+Options = tuple[tuple[str, Any], ...]
+
 _ATTRIBUTES = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
 # What XLA can emit inline. Anything else (scatter, sort, LAPACK, callbacks) needs its runtime.
@@ -30,13 +37,58 @@ _INLINE = frozenset(
 )
 
 
-def can_fuse(code: Code) -> bool:
+@functools.cache
+def compiled(
+    function: Callable[..., PyTree], static: int, options: Options
+) -> Callable[..., PyTree]:
+    """`jit`, with the first arguments static. Only a top-level call may have options."""
+    return jax.jit(function, static_argnums=range(static), compiler_options=dict(options))
+
+
+def is_top_level(operands: PyTree) -> bool:
+    return jax.default_backend() == "cpu" and not is_traced(operands) and not is_staging()
+
+
+def _is_small(tree: PyTree, limit: int) -> bool:
+    return sum(leaf.size for leaf in jax.tree.leaves(tree)) <= limit
+
+
+def quick_compilation(arguments: PyTree) -> Options:
+    """For one problem so small that compiling is nearly all the time."""
+    known: dict[Any, Options] = {
+        (0, 10): (("xla_cpu_use_fusion_emitters", False),),
+        (0, 12): (("xla_backend_optimization_level", 0),),
+    }
+    return known.get(_VERSION[:2], ()) if _is_small(arguments, _LARGEST_ARRAY // 10) else ()
+
+
+def wide_vectors() -> Options:
+    """For tiles, whose loops over lanes can fill the widest vector registers."""
+    wide = ("xla_cpu_prefer_vector_width", 512)
+    known: dict[Any, Options] = {
+        (0, 10): (wide, ("xla_cpu_use_fusion_emitters", False)),
+        (0, 12): (wide,),
+    }
+    return known.get(_VERSION[:2], ())
+
+
+def without_library(lane: PyTree) -> Options:
+    """For small lanes, whose matrix products can then be fused too."""
+    wanted = _VERSION == (0, 10, 2) and _is_small(lane, _LARGEST_ARRAY)
+    return (("xla_cpu_experimental_ynn_fusion_type", ""),) if wanted else ()
+
+
+def can_fuse(code: Code, library: bool) -> bool:
     """Whether `fused_loop` is safe and needed: later versions of XLA do as much by themselves."""
-    return _VERSION == (0, 10) and all(
-        equation.primitive.name in _INLINE
-        and all(getattr(v.aval, "size", 0) <= _LARGEST_ARRAY for v in equation.invars)
-        for equation in code.equations()
-    )
+
+    def inline(equation: Any) -> bool:
+        shapes = [v.aval.shape for v in equation.invars]
+        size, name = max(map(math.prod, shapes), default=0), equation.primitive.name
+        if library and name == "dot_general" and min(map(len, shapes)) > 1:
+            return False
+        return name in _INLINE and size < (_LIBRARY_SIZE if library else _LARGEST_ARRAY)
+
+    return _VERSION == (0, 10, 2) and all(map(inline, code.equations()))
 
 
 def fused_loop(
@@ -61,15 +113,6 @@ def fused_loop(
         )
         return jax.lax.fori_loop(0, count, lambda k, carry: body(k, data, carry), carry)
 
-    arrays = [a for a in leaves if a.size]
+    # The barrier stops XLA from moving a constant argument inside, which would leave it unused.
+    count, arrays = jax.lax.optimization_barrier((count, [a for a in leaves if a.size]))
     return xla_metadata.set_xla_metadata(jax.jit(loop)(count, arrays), **_ATTRIBUTES)
-
-
-def quick_compilation(tree: PyTree) -> dict[str, Any]:
-    """Options for a top-level `jit` on arrays so small that compiling is nearly all the time."""
-    if sum(leaf.size for leaf in jax.tree.leaves(tree)) > _LARGEST_ARRAY // 10:
-        return {}
-    return {
-        (0, 10): {"xla_cpu_use_fusion_emitters": False},
-        (0, 12): {"xla_backend_optimization_level": 0},
-    }.get(_VERSION, {})

@@ -9,7 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from .._model import lagrangian
-from .._model.arrays import finite_or, largest, select
+from .._model.arrays import dot, finite_or, largest, select
 from .._model.lagrangian import Point
 from .._model.model import Model
 from .._model.solution import Status
@@ -17,14 +17,17 @@ from .._model.survey import Survey
 from .method import RUNNING, Method, Signals
 from .scaling import objective_unit, penalties
 
-_PENALTY = 1.0  # at first, in curvatures; higher moves multipliers faster and conditions x worse
-_INEXACTNESS = 0.3  # the descent left in x, beside the multipliers' move, at which they move
+_PENALTY = 0.5  # at first, in curvatures; higher moves multipliers faster and conditions x worse
+_INEXACTNESS = 0.4  # the descent left in x, beside the multipliers' move, at which they move
 _PROGRESS = 0.7  # the fall in squared violation, a move, that leaves the penalty alone
-_NEAR, _NEAR_PENALTY = 0.3, 4.0  # within this error the active rows are known, so stiffer is quicker
+_NEAR, _NEAR_PENALTY = (
+    1.0,
+    4.0,
+)  # within this error the active rows are known, so stiffer is quicker
 _MEMORY = 0.85  # the share of past descent that a step may give back
 _FADE = 0.95  # how slowly a long step, and the flat direction that it showed, is forgotten
 _FLATTEST = 1e-3  # the least curvature credited to a variable, beside the objective's unit
-_FIRST_REVIEW, _LAST_REVIEW = 6, 200  # steps between reviews: scales change fastest early on
+_FIRST_REVIEW, _LAST_REVIEW = 10, 200  # steps between reviews: scales change fastest early on
 _IDLE = 30  # steps in a row that move nothing, before giving up
 
 
@@ -82,7 +85,7 @@ class Adaptive(Method):
         one, zero = jnp.ones((), model.dtype), jnp.int32(0)
         x = model.project(x)
         return State(
-            point=Point(x, one, jnp.zeros_like(x), lam, jnp.zeros_like(lam)),
+            point=Point(x, one, jnp.zeros_like(x), lam),
             lam=lam,
             rho=jnp.ones_like(lam),
             metric=jnp.ones_like(x),
@@ -110,7 +113,7 @@ class Adaptive(Method):
         unit = objective_unit(s.curvature, s.gradient, extent, state.unit)
         rho = penalties(unit, s.reach)
         # Growth that only made up for stale scales is taken back.
-        squares = stop_gradient(state.point.violation) ** 2
+        squares = stop_gradient((state.point.y - state.lam) / state.rho) ** 2
         felt = finite_or(jnp.sum(state.rho * squares) / jnp.sum(rho * squares), state.weight)
         weight = jnp.clip(felt, state.settled, state.weight)
         weight = jnp.where(state.error < _NEAR, jnp.maximum(weight, _NEAR_PENALTY), weight)
@@ -144,8 +147,9 @@ class Adaptive(Method):
         # Both energies estimate a change of the value: by moving x, and by moving lam.
         point = stop_gradient(state.point)
         free = jnp.where(model.blocked(point.x, -point.gradient), 0, point.gradient)
-        primal = jnp.sum(free * state.metric * free)
-        dual = jnp.sum(point.violation * state.rho * point.violation)
+        primal = dot(free * state.metric, free)
+        move = point.y - stop_gradient(state.lam)
+        dual = dot(move / state.rho, move)
         state = replace(
             state,
             error=jnp.sqrt((primal + dual) / (state.unit * state.weight)),
@@ -158,7 +162,7 @@ class Adaptive(Method):
         """Accepts or refuses a trial point, and chooses the next step's length."""
         old, trial = stop_gradient((state.point, new))
         step, turn = trial.x - old.x, trial.gradient - old.gradient
-        slope, curvature = jnp.sum(old.gradient * step), jnp.sum(step * turn)
+        slope, curvature = dot(old.gradient, step), dot(step, turn)
         energy = -state.size * slope  # the step's squared length in the metric
         rise = lagrangian.change(old, trial, slope + curvature / 2, energy <= state.short)
         finite = jnp.isfinite(trial.value + curvature)
@@ -167,7 +171,7 @@ class Adaptive(Method):
         long = energy / curvature
         if model.has_bound("lower") or model.has_bound("upper"):
             turn = jnp.where(step == 0, 0, turn)
-        short = curvature / jnp.sum(turn * state.metric * turn)
+        short = curvature / dot(turn * state.metric, turn)
         ceiling = 10 * jnp.maximum(state.size, 1)
         onward = jnp.where(curvature > 0, jnp.minimum(short, 10 * ceiling), ceiling)
         back = state.size * jnp.clip(finite_or(slope / (2 * (slope - rise)), 0.25), 0.05, 0.5)

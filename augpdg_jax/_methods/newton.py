@@ -132,7 +132,8 @@ class Newton(Method):
         rest = finite_or(system.solve(factor, -new.gradient), 0)
         released = ratio(gradient**2, system.diagonal + damping * state.metric)
         primal = jnp.sum(jnp.where(free, -rest * new.gradient, released))
-        dual = jnp.sum(new.violation * state.rho * new.violation)
+        violation = jnp.abs(jnp.maximum(model.rows(new.x), (model.floor - state.lam) / state.rho))
+        dual = jnp.sum(violation * state.rho * violation)
         whole = found.size > 0.5
         stretch = operator(rest, jnp.zeros_like(weights))[1]
         shift = jnp.where((new.y > model.floor) & (primal <= 4 * dual), weights * stretch, 0)
@@ -141,7 +142,6 @@ class Newton(Method):
         moved = jnp.any(jnp.abs(new.x - old.x) > 16 * model.eps * (jnp.abs(old.x) + model.eps))
         ready = (whole & (primal <= _INEXACTNESS * dual)) | ~moved | (state.inner >= _LONGEST_INNER)
         ready |= whole & (largest(rest / (1 + jnp.abs(new.x))) <= 100 * model.eps)
-        violation = jnp.abs(new.violation)
         distance = violation / state.slopes
         slow = (violation > _PROGRESS * state.violation) & (distance > 0.01 * largest(distance))
         slow &= distance > 100 * model.eps * largest(new.x * jnp.sqrt(state.metric / state.unit))

@@ -28,6 +28,16 @@ def largest(values: Array) -> Array:
     return jnp.max(jnp.abs(values), initial=0)
 
 
+def dot(a: Array, b: Array) -> Array:
+    """XLA vectorises this, but not `sum(a * b)`."""
+    return jnp.dot(a, b, precision="highest")
+
+
+def at_least(values: Array, floor: Array | float) -> Array:
+    """`maximum`, in a quarter of the instructions. Only a NaN among `values` shows."""
+    return jnp.where(values < floor, floor, values)
+
+
 def ratio(top: Array, bottom: Array) -> Array:
     """`top / bottom`, where nothing over nothing is nothing."""
     return jnp.where(top == 0, 0, top / bottom)

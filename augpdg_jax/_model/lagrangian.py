@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import PyTree, is_floating
+from .arrays import PyTree, at_least, dot, is_floating
 from .model import Model
 
 
@@ -51,7 +51,7 @@ def constraint_force(
 
 def estimate(c: Array, lam: Array, rho: Any, floor: Any) -> Array:
     """The multipliers `y` that these row values suggest."""
-    return jnp.maximum(rho * c + lam, floor).astype(c.dtype)
+    return at_least(rho * c + lam, floor).astype(c.dtype)
 
 
 def dual_ascent(lam: PyTree, y: PyTree, share: Any) -> PyTree:
@@ -81,7 +81,6 @@ class Point(NamedTuple):
     value: Array
     gradient: Array
     y: Array
-    violation: Array  # the gradient in lam: zero where a row is feasible and complementary
 
     @property
     def finite(self) -> Array:
@@ -90,9 +89,8 @@ class Point(NamedTuple):
 
 def evaluate(model: Model, x: Array, lam: Array, rho: Array) -> Point:
     f, gradient = jax.value_and_grad(model.objective)(x)
-    c, y, force = constraint_force(model.rows, x, lam, rho, model.floor, model)
-    violation = jnp.maximum(c, (model.floor - lam) / rho)  # (y - lam) / rho, without cancellation
-    return Point(x, f + jnp.sum(violation * (y + lam)) / 2, gradient + force, y, violation)
+    _, y, force = constraint_force(model.rows, x, lam, rho, model.floor, model)
+    return Point(x, f + dot((y - lam) / rho, y + lam) / 2, gradient + force, y)
 
 
 def change(old: Point, new: Point, from_slopes: Array, short: Array) -> Array:
@@ -102,7 +100,9 @@ def change(old: Point, new: Point, from_slopes: Array, short: Array) -> Array:
     slopes are believed over any `short` step.
     """
     measured = new.value - old.value
-    hidden = jnp.abs(measured - from_slopes) <= 100 * jnp.finfo(old.x.dtype).eps * jnp.abs(old.value)
+    hidden = jnp.abs(measured - from_slopes) <= 100 * jnp.finfo(old.x.dtype).eps * jnp.abs(
+        old.value
+    )
     return jnp.where(short | hidden, from_slopes, measured)
 
 

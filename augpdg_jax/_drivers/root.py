@@ -1,0 +1,89 @@
+"""A solution as a root of the KKT conditions, and those conditions' tangents."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._model.arrays import PyTree, join
+from .._model.lagrangian import guarded, plain_gradient
+from .._model.model import Model
+from .._model.solution import Solution
+from . import batch, stages
+from .sensitivity import System
+
+
+@dataclass(frozen=True)
+class Root:
+    """`moves` has the tangent of each of the model's leaves, or `None` if that is fixed."""
+
+    model: Model
+    moves: list[Array | None]
+    solution: Solution
+
+    @functools.cached_property
+    def sides(self) -> tuple[Array, Array]:
+        """The variables held at their lower bounds, and at their upper ones."""
+        m, dtype = self.solution.multipliers, self.model.dtype
+        return join(jax.tree.leaves(m.lower), dtype) > 0, join(jax.tree.leaves(m.upper), dtype) > 0
+
+    @functools.cached_property
+    def system(self) -> System:
+        # A failed lane's NaN must not reach the shared data, in a second derivative either.
+        def shield(leaf: Array, move: Array | None) -> Array:
+            if move is None:
+                return leaf
+            return jnp.where(self.solution.success, leaf, jax.lax.stop_gradient(leaf))
+
+        leaves, structure = jax.tree.flatten(self.model)
+        model = structure.unflatten(map(shield, leaves, self.moves))
+        x, y = stages.flatten(model, self.solution)
+        active = (y > 0) | (model.floor < 0)
+        moving = jnp.concatenate([~(self.sides[0] | self.sides[1]), active])
+        return System(model, x, y, moving & self.solution.success)
+
+    def push(self, function: Callable[..., PyTree], dx: Array, dy: Array) -> PyTree:
+        """The tangent of `function(model, x, y)`, by two reverse passes.
+
+        Forward mode would reject a `custom_vjp`, and could not guard an inactive row's NaN.
+        """
+        model, x, y, _ = self.system
+        rest, moving = batch.split(jax.tree.leaves(model), [m is not None for m in self.moves])
+        structure = jax.tree.structure(model)
+
+        def of_moving(moving: list[Array], x: Array, y: Array) -> PyTree:
+            return function(structure.unflatten(rest.fill(moving)), x, y)
+
+        value, pullback = jax.vjp(of_moving, moving, x, y)
+        transpose = jax.vjp(guarded(pullback, model), jax.tree.map(jnp.zeros_like, value))[1]
+        return self.if_solved(transpose(self.if_solved((jax.tree.leaves(self.moves), dx, dy)))[0])
+
+    def if_solved(self, tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda a: jnp.where(self.solution.success, a, 0), tree)
+
+    def carried(self) -> Array:
+        """How the moving bounds carry the variables that they hold."""
+        _, x, y, _ = self.system
+
+        def held(model: Model, *_: Array) -> Array:
+            upper = jnp.where(self.sides[1], model.bound("upper"), 0)
+            return jnp.where(self.sides[0], model.bound("lower"), upper)
+
+        return self.push(held, jnp.zeros_like(x), jnp.zeros_like(y))
+
+    def target(self) -> Array:
+        drift = self.push(plain_gradient, self.carried(), jnp.zeros_like(self.system.y))
+        return jnp.where(self.system.moving, -jnp.concatenate(drift), 0)
+
+    def tangents(self, answer: Array) -> tuple[PyTree, Array, PyTree]:
+        answer, n = jnp.where(self.system.moving, answer, 0), self.system.x.size
+        dx, dy = answer[:n] + self.carried(), answer[n:]
+        objective, force = self.push(
+            lambda m, x, y: (m.objective(x), plain_gradient(m, x, y)[0]), dx, dy
+        )
+        lower, upper = jnp.where(self.sides[0], force, 0), jnp.where(self.sides[1], -force, 0)
+        x, multipliers = stages.unflatten(self.model, dx, dy, lower, upper)
+        return x, objective, multipliers

@@ -1,0 +1,184 @@
+"""`solve_batch`: equal to `vmap`, compiled once, interruptible, and right on every plan."""
+
+import io
+import os
+import signal
+import sys
+import threading
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import SECTION4, ZERO, S, flat
+
+import augpdg_jax as ap
+from augpdg_jax._drivers import lanes, placement, progress
+
+CLIP = ap.Problem(lambda x, b: (x - 2) ** 2, lambda x, b: x - b)
+FIXED = ap.AugPDG(0.2, 1.0)
+
+
+def clip(limits, **settings):
+    return ap.solve_batch(CLIP, 0.0, limits, in_axes=(None, 0), **settings)
+
+
+@pytest.fixture
+def compilations():
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_any_size_reuses_one_program(compilations):
+    clip(np.ones(2))
+    assert compilations
+    compilations.clear()
+    for count in (1, 7, 4099):
+        limits = np.linspace(0, 3, count)
+        np.testing.assert_allclose(clip(limits).x, np.minimum(limits, 2), atol=1e-7)
+    assert not compilations
+    assert clip(np.zeros(0)).multipliers.inequality.shape == (0,)
+
+
+def test_new_numbers_do_not_trace(compilations):
+    chex.clear_trace_counter()
+    problem = ap.Problem(chex.assert_max_traces(lambda x, b: (x - b) ** 2, n=1))
+    ap.solve(problem, 0.0, 1.0, method=ap.AugPDG(0.1, 1.0))
+    compilations.clear()
+    again = ap.solve(problem, 5, 2.0, method=ap.AugPDG(0.2, 2), tol=1e-6, max_steps=500)
+    assert again.x == pytest.approx(2, abs=1e-5)
+    assert not compilations
+
+
+def test_a_rebound_closure_is_noticed():
+    target = 1.0
+    problem = ap.Problem(lambda x: (x - target) ** 2)
+    for target in (1.0, 3.0):
+        assert ap.trajectory(problem, 0.0, steps=1, method=ap.AugPDG(0.5, 1)).x[1] == target
+
+
+def test_equals_vmap_with_mixed_axes():
+    rng = np.random.default_rng(0)
+    x0, capacities = (rng.normal(size=(5, 10)), ZERO[1]), S[:, None] * rng.uniform(0.5, 2, (10, 5))
+    m = ap.Multipliers(tuple(rng.uniform(size=(3, 5, 10))))
+    axes, method = ((0, None), 1), ap.AugPDG(0.02, 0.1)
+    found = ap.solve_batch(SECTION4, x0, capacities, in_axes=axes, multipliers=m, method=method)
+    mapped = jax.vmap(
+        lambda x, s, m: ap.solve(SECTION4, x, s, multipliers=m, method=method), (*axes, 0)
+    )
+    expected = mapped(x0, capacities, m)
+    chex.assert_trees_all_equal_shapes_and_dtypes(found, expected)
+    np.testing.assert_allclose(flat(found), flat(expected), atol=1e-10)
+    assert "SOLVED: 5" in repr(found)
+
+
+def test_a_nan_lane_touches_no_other():
+    solutions = clip(np.array([1.0, np.nan, 3.0]))
+    assert solutions.status.tolist() == [ap.Status.SOLVED, ap.Status.NONFINITE, ap.Status.SOLVED]
+    np.testing.assert_array_equal(solutions.x[::2], clip(np.array([1.0, 3.0])).x)
+
+
+MATRIX = np.array([[2.0, 1, 0], [1, 3, 1], [0, 1, 4]])
+OPERATIONS = {
+    "matrix products": lambda x, p: (x - p["t"]) @ MATRIX @ (x - p["t"]),
+    "indexing and LAPACK": lambda x, p: jnp.sum(
+        jnp.linalg.solve(MATRIX, (x - p["t"])[np.array([2, 0, 1])]) ** 2
+    ),
+    "plain": lambda x, p: jnp.sum((x - p["t"]) ** 2),
+}
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+@pytest.mark.parametrize("compile_", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_constant_unused_and_empty_arguments(name, compile_):
+    params = {"t": np.arange(6.0).reshape(2, 3), "unused": np.ones((2, 4)), "none": np.ones((2, 0))}
+    problem, method = ap.Problem(OPERATIONS[name]), ap.Adaptive()
+    run = compile_(
+        lambda: ap.solve_batch(problem, np.zeros(3), params, in_axes=(None, 0), method=method).x
+    )
+    np.testing.assert_allclose(run(), params["t"], atol=1e-6)
+
+
+def test_worker_threads_follow_the_caller_s_precision():
+    with jax.enable_x64(False):
+        solutions = clip(np.linspace(0, 1, 3000), method=FIXED)
+    assert solutions.x.dtype == np.float32
+    assert solutions.success.all()
+
+
+def test_the_accelerator_s_plan_on_the_cpu(monkeypatch):
+    limits = np.r_[np.linspace(0, 3, 18), np.nan]
+    expected, path = clip(limits), {"in_axes": (None, 0), "steps": 4, "method": FIXED}
+    paths = ap.trajectory_batch(CLIP, 0.0, limits, **path)
+    assert lanes.device_width(64 * 50 * 8) >= 4096
+    monkeypatch.setattr(placement, "is_accelerator", lambda device: True)
+    monkeypatch.setattr(lanes, "_WIDEST", 8)
+    found = clip(limits)
+    np.testing.assert_array_equal(found.status, expected.status)
+    np.testing.assert_allclose(found.x[:-1], expected.x[:-1], atol=1e-7)
+    np.testing.assert_allclose(ap.trajectory_batch(CLIP, 0.0, limits, **path).x, paths.x)
+    slopes = jax.grad(lambda b: clip(b, method=FIXED).x.sum())(limits)
+    np.testing.assert_allclose(slopes, limits < 2, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "method", [ap.Auto(), ap.Adaptive(), ap.Newton(), ap.Newton(False), FIXED], ids=str
+)
+def test_lowers_for_cuda_without_leaving_the_device(method, monkeypatch):
+    monkeypatch.setattr(placement, "is_accelerator", lambda device: True)
+    problem = ap.Problem(OPERATIONS["matrix products"], lambda x, p: x.sum(), lower=-1)
+
+    def run(t):
+        x0 = jnp.zeros(3, "float32")
+        return ap.solve_batch(problem, x0, {"t": t}, in_axes=(None, 0), method=method).x.sum()
+
+    lowered = jax.jit(jax.value_and_grad(run) if method is FIXED else run)
+    text = jax.export.export(lowered, platforms=["cuda"])(np.ones((4, 3), "float32")).mlir_module()
+    assert "callback" not in text and "xla_cpu" not in text
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize(
+    ("wanted", "terminal", "shown"),
+    [(None, False, False), (None, True, True), (True, False, True), (False, True, False)],
+)
+def test_progress(wanted, terminal, shown, monkeypatch):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(progress, "_DELAY", 0)
+    clip(np.ones(5000), progress=wanted)
+    assert ("5000/5000" in stream.getvalue()) == shown
+    assert bool(stream.getvalue()) == shown
+
+
+def test_ctrl_c_stops_the_batch_and_its_threads(monkeypatch):
+    reported = []
+
+    def update(count):
+        reported.append(count)
+        if len(reported) == 4:
+            os.kill(os.getpid(), signal.SIGINT)
+
+    bar = type("Bar", (), {"update": staticmethod(update), "close": staticmethod(lambda: None)})
+    monkeypatch.setattr(progress, "_bar", lambda total, done: bar)
+    before, handler = (
+        set(threading.enumerate()),
+        signal.signal(signal.SIGINT, signal.default_int_handler),
+    )
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            clip(np.ones(10**6), progress=True)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert sum(reported) < 10**5
+    assert set(threading.enumerate()) == before

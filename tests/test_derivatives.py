@@ -1,0 +1,139 @@
+"""Implicit derivatives, against closed forms and central differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import QUADRATIC, SECTION4, ZERO, S, flat, planted
+
+import augpdg_jax as ap
+
+QUICK = ap.Adaptive()  # one stage compiles sooner than two, and the rule is the same for all
+CLIP = ap.Problem(lambda x, b: (x - 2) ** 2, lambda x, b: x - b)
+
+
+def outputs(solution):
+    return jnp.stack([solution.x, solution.objective, solution.multipliers.inequality])
+
+
+@pytest.mark.parametrize("method", [ap.Auto(), ap.Newton(), ap.AugPDG(0.2, 1.0)], ids=str)
+def test_through_params_with_every_method(method):
+    found = jax.jacrev(lambda b: outputs(ap.solve(CLIP, 0.0, b, method=method)))(1.0)
+    np.testing.assert_allclose(found, [1, -2, -2], atol=1e-6)
+
+
+def test_through_closures_and_bounds():
+    def run(values):
+        row, bound = values
+        problem = ap.Problem(
+            lambda x: jnp.sum((x - 2) ** 2), lambda x: x[0] - row, upper=jnp.array([9, bound])
+        )
+        solution = ap.solve(problem, [0.0, 0.0], method=QUICK)
+        return jnp.array([*solution.x, solution.objective, solution.multipliers.upper[1]])
+
+    found = jax.jacfwd(run)(jnp.array([1.0, 0.5]))
+    np.testing.assert_allclose(found, [[1, 0], [0, 1], [-2, -3], [0, -2]], atol=1e-6)
+
+
+def test_the_start_has_no_effect():
+    assert jax.grad(lambda x0: ap.solve(CLIP, x0, 1.0).x)(0.0) == 0
+
+
+def solved(params):
+    solution = ap.solve(QUADRATIC, np.zeros(6), params, method=ap.Newton(), tol=1e-11)
+    return solution.x, solution.objective, solution.multipliers
+
+
+@settings(max_examples=10)
+@given(seed=st.integers(0, 2**31), exponent=st.sampled_from([-6, 0, 6]))
+def test_matches_central_differences(seed, exponent):
+    params, rng = planted(seed)[0], np.random.default_rng(seed)
+    params["g_unit"] = 10.0 ** (exponent * np.array([1, -1, 1, -1, 0]))
+    move = {k: rng.normal(size=np.shape(v)) * ("unit" not in k) for k, v in params.items()}
+    ends = [solved(jax.tree.map(lambda a, b, h=h: a + h * b, params, move)) for h in (1e-6, -1e-6)]
+    units = np.r_[np.ones(7), params["g_unit"], np.ones(13)]
+    expected = units * (flat(ends[0]) - flat(ends[1])) / 2e-6
+    tangent = jax.jvp(solved, (params,), (move,))[1]
+    size = 1e-5 * max(1, np.abs(expected).max())
+    np.testing.assert_allclose(units * flat(tangent), expected, atol=size)
+    gradient = jax.grad(lambda p: solved(p)[0].sum())(params)
+    assert flat(gradient) @ flat(move) == pytest.approx(expected[:6].sum(), abs=size)
+
+
+def test_second_derivatives_of_a_pytree_solution():
+    found = jax.hessian(lambda s: ap.solve(SECTION4, ZERO, s, method=QUICK).x[0].sum())(S)
+    np.testing.assert_allclose(found, np.diag(-0.25 * S**-1.5), atol=1e-6)
+
+
+def single(b):
+    return ap.solve(CLIP, 0.0, b, method=QUICK).objective
+
+
+def batch(b):
+    return ap.solve_batch(CLIP, 0.0, b, in_axes=(None, 0), method=QUICK).objective
+
+
+@pytest.mark.parametrize(
+    "slopes",
+    [
+        jax.vmap(jax.grad(single)),
+        jax.jit(jax.grad(lambda b: jax.vmap(single)(b).sum())),
+        jax.grad(lambda b: batch(b).sum()),
+        jax.grad(lambda b: jax.jit(batch)(b).sum()),
+        lambda b: jnp.diag(jax.jacfwd(batch)(b)),
+        lambda b: jax.vmap(jax.grad(lambda b: batch(b).sum()))(b.reshape(2, 2)).ravel(),
+    ],
+    ids=["vmap grad", "jit grad vmap", "batch", "grad jit batch", "jacfwd batch", "vmap batch"],
+)
+def test_transformations_compose_and_a_nan_lane_gives_zero(slopes):
+    np.testing.assert_allclose(slopes(jnp.array([1, 3, jnp.nan, 0.5])), [-2, 0, 0, -3], atol=1e-6)
+
+
+def test_failed_lanes_do_not_poison_what_all_lanes_share():
+    problem = ap.Problem(
+        lambda x, p: (x - 9) ** 2, lambda x, p: (x - p[0] ** 2 * jnp.sqrt(p[1]), 0.5 - x)
+    )
+
+    def total(shared):
+        params = shared, jnp.array([1.0, jnp.nan, 0.01, 4.0])
+        return ap.solve_batch(problem, 0.0, params, in_axes=(None, (None, 0)), method=QUICK).x.sum()
+
+    np.testing.assert_allclose(jax.jvp(jax.grad(total), (1.0,), (1.0,)), [6, 6], atol=1e-5)
+
+
+def test_degenerate_points():
+    def run(b):
+        """The same row twice; a row that just touches; a NaN gradient in an inactive row."""
+        problem = ap.Problem(
+            lambda x, b: (x[0] - 2) ** 2 + (x[1] - b[2]) ** 2 + x[2] ** 2,
+            lambda x, b: (x[0] - b[0], 3 * (x[0] - b[1]), x[1] - b[2], jnp.sqrt(x[2] ** 2) - b[0]),
+        )
+        solution = ap.solve(problem, jnp.zeros(3), b, method=QUICK)
+        return solution.x, jnp.stack(solution.multipliers.inequality)
+
+    x, multipliers = jax.jacrev(run)(jnp.ones(3))
+    assert np.isfinite(multipliers).all() and np.abs(multipliers).max() < 10
+    np.testing.assert_allclose(x @ jnp.array([1.0, 1, 0]), [1, 0, 0], atol=1e-6)
+    np.testing.assert_allclose(x[:, 2], [0, 1, 0], atol=1e-6)
+
+
+def test_a_custom_vjp_is_enough():
+    @jax.custom_vjp
+    def square(x):
+        return x**2
+
+    square.defvjp(lambda x: (square(x), x), lambda x, g: (2 * x * g,))
+    problem = ap.Problem(lambda x, b: square(x - 2), lambda x, b: square(x) - b)
+    slope = jax.grad(lambda b: ap.solve(problem, 0.0, b, method=ap.Newton()).x)(1.0)
+    assert slope == pytest.approx(0.5, abs=1e-6)
+
+
+def test_a_large_gradient_needs_no_matrix():
+    capacities = np.tile(S, 2000)
+
+    def total(s):
+        return ap.solve(SECTION4, (0 * capacities, 0 * capacities), s).x[0].sum()
+
+    np.testing.assert_allclose(jax.grad(total)(capacities), 0.5 / np.sqrt(capacities), atol=1e-6)
