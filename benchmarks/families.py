@@ -29,7 +29,6 @@ class Family:
     # (x, params, dot) -> objective, inequality rows, equality rows, for a flat x.
     algebra: Callable[[Any, Any, Any], tuple[Any, list[Any], list[Any]]]
     lower: float = -np.inf
-    upper: float = np.inf
     exact: np.ndarray | None = None
 
     def solve(self, **settings: Any) -> ap.Solution:
@@ -89,7 +88,7 @@ def portfolio(count: int, assets: int = 30) -> Family:
         return np.zeros((assets, assets)), -returns, rows, sides, cones
 
     x0, returns = np.tile(ones / assets, (count, 1)), rng.normal(0.08, 0.03, (count, assets))
-    problem = _problem(algebra, 0.0, None)
+    problem = _problem(algebra, 0.0)
     return Family("portfolio", problem, x0, None, returns, conic, algebra, lower=0.0)
 
 
@@ -117,10 +116,10 @@ def control(count: int, horizon: int = 10) -> Family:
         return np.diag(2 * weights), 0 * weights, rows, np.concatenate(sides), cones
 
     states = np.random.default_rng(2).uniform(-1, 1, (count, 2))
-    x0, problem = np.zeros((count, 3 * horizon)), _problem(algebra, None, None)
+    x0, problem = np.zeros((count, 3 * horizon)), _problem(algebra, None)
     return Family("control", problem, x0, None, states, conic, algebra)
 
 
-def _problem(algebra: Any, lower: float | None, upper: float | None) -> ap.Problem:
+def _problem(algebra: Any, lower: float | None) -> ap.Problem:
     parts = [lambda x, params, k=k: algebra(x, params, jnp.dot)[k] for k in range(3)]
-    return ap.Problem(*parts, lower, upper)
+    return ap.Problem(*parts, lower=lower)

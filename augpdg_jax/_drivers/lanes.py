@@ -92,12 +92,14 @@ def _map(
 
 
 def on_one(
-    function: Callable[[PyTree, PyTree], PyTree], arguments: PyTree, wanted: Array, previous: PyTree
+    function: Callable[[PyTree, PyTree], PyTree],
+    arguments: PyTree,
+    wanted: Array,
+    previous: PyTree,
+    options: xla_cpu.Options = (),
 ) -> PyTree:
     """`function(arguments, previous)` if wanted, for a single problem."""
-    operands = arguments, wanted, previous
-    options = xla_cpu.quick_compilation(arguments) if xla_cpu.is_top_level(operands) else ()
-    return xla_cpu.compiled(_if_wanted, 1, options)(function, *operands)
+    return xla_cpu.compiled(_if_wanted, 1, options)(function, arguments, wanted, previous)
 
 
 def _if_wanted(

@@ -16,7 +16,7 @@ from .._model.arrays import PyTree, cast, is_traced, positive_scalar, scalar, wh
 from .._model.model import Model
 from .._model.problem import Problem
 from .._model.solution import Multipliers, Solution
-from . import batch, implicit, lanes, pieces, placement, stages
+from . import batch, implicit, lanes, pieces, placement, stages, xla_cpu
 from .progress import check_progress
 from .stages import Call
 
@@ -59,8 +59,10 @@ def solve(
     count = len(call.method.stages(call.model))
 
     def run(call: Call) -> Solution:
+        options = xla_cpu.quick_compilation(call.model) if xla_cpu.is_top_level(call) else ()
+
         def apply(stage: stages.Stage, wanted: Array, previous: Solution | None) -> Solution:
-            return lanes.on_one(stage, call, wanted, previous)
+            return lanes.on_one(stage, call, wanted, previous, options)
 
         return stages.run(apply, count, np.True_, call.max_steps)
 

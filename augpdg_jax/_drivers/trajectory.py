@@ -105,7 +105,7 @@ def trajectory_batch(
         piece = max(
             width, lanes.power_of_two(min(room, _PIECE_WORK / model.size / (steps + 50)), 2048)
         )
-    options = xla_cpu.wide_vectors() if xla_cpu.is_top_level(call) else ()
+    options = xla_cpu.wide_vectors(model) if xla_cpu.is_top_level(call) else ()
     job = functools.partial(xla_cpu.compiled(scan.tiles, 3, options), schedule, where, width)
     return pieces.run(job, shared, own, where, piece, width, progress)
 

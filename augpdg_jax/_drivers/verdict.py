@@ -3,7 +3,8 @@
 There are three reasons to start again:
 
 - Doubt. A maximum or saddle of the violation passes for a minimum, and a start may sit on a
-  singular point. Neither survives a nudge.
+  singular point. Neither survives a nudge. A weak penalty can also lead into a local minimum of
+  the violation, so infeasibility is believed only after a stiffer run from the start.
 - An escape: the iterate has run far downhill. At that distance rounding hides violations, so the
   solve looks for a feasible anchor near the start, and tries the same direction from there.
 - The end of that search, if the direction failed. The solve resumes where it was or, if it had
@@ -25,7 +26,7 @@ from .._model.survey import Survey, irregular
 
 _NUDGES = 3
 _NUDGE = 1e-2  # relative: past any rounding, and short of another basin
-_CAUTION = 100.0  # what an escape through the constraints multiplies the first penalty by
+_CAUTION = 100.0  # what the first penalty is multiplied by, once it has proved too weak
 _POLISH_PATIENCE = 3  # tests that fail to halve a solved point's error, before it is returned
 _RAW_VIOLATION = 10  # times `tol`: the aim for the rows' values in the user's own units
 
@@ -119,9 +120,11 @@ def judge(
     keep = (score < old.score) | certified | (test.at_start & (old.nudges == 0))
 
     resumed = jnp.where(old.escape.violated, s.x, origin + old.escape.journey)
-    nudged = _nudged(model, jnp.where(jnp.isfinite(s.x), s.x, origin), old.nudges)
+    nudged = _nudged(model, jnp.where(jnp.isfinite(s.x) & ~infeasible, s.x, origin), old.nudges)
     new_start = jnp.where(escaped, origin, jnp.where(anchored, resumed, nudged))
-    stiffen = anchored & old.escape.violated & (old.caution < model.eps**-0.4)
+    stiffen = ((anchored & old.escape.violated) | (doubt & infeasible)) & (
+        old.caution < model.eps**-0.4
+    )
     history = History(
         score=best,
         fruitless=fruitless,

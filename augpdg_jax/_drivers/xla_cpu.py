@@ -14,11 +14,15 @@ from jax import Array
 from jax.experimental import xla_metadata
 
 from .._model.arrays import PyTree, is_traced
-from .._model.program import Code
+from .._model.model import Model
+from .._model.program import Code, Program
 from .placement import is_staging
 
 _VERSION = jax.__version_info__[:3]
 _LARGEST_ARRAY = 20_000  # entries; beyond that, XLA's library kernels and threads are faster
+# Fused loops, and version 0.10's quicker compilation, use an older code generator, which can take
+# many minutes on long scalar code. These bound a problem's operations, and a whole solver's.
+_LONGEST_PROBLEM, _LONGEST_SOLVER = 150, 9000
 _LIBRARY_SIZE = 4096  # entries from which XLA hands a reduction to its kernel library
 
 Options = tuple[tuple[str, Any], ...]
@@ -53,23 +57,26 @@ def _is_small(tree: PyTree, limit: int) -> bool:
     return sum(leaf.size for leaf in jax.tree.leaves(tree)) <= limit
 
 
-def quick_compilation(arguments: PyTree) -> Options:
+def _older_generator(program: Program) -> Options:
+    length = sum(len(list(code.equations())) for code in program.code.values())
+    wanted = _VERSION[:2] == (0, 10) and length <= _LONGEST_PROBLEM
+    return (("xla_cpu_use_fusion_emitters", False),) if wanted else ()
+
+
+def quick_compilation(model: Model) -> Options:
     """For one problem so small that compiling is nearly all the time."""
-    known: dict[Any, Options] = {
-        (0, 10): (("xla_cpu_use_fusion_emitters", False),),
-        (0, 12): (("xla_backend_optimization_level", 0),),
-    }
-    return known.get(_VERSION[:2], ()) if _is_small(arguments, _LARGEST_ARRAY // 10) else ()
+    if not _is_small(model, _LARGEST_ARRAY // 10 - model.size):
+        return ()
+    if _VERSION[:2] == (0, 12):
+        return (("xla_backend_optimization_level", 0),)
+    return _older_generator(model.program)
 
 
-def wide_vectors() -> Options:
+def wide_vectors(model: Model) -> Options:
     """For tiles, whose loops over lanes can fill the widest vector registers."""
-    wide = ("xla_cpu_prefer_vector_width", 512)
-    known: dict[Any, Options] = {
-        (0, 10): (wide, ("xla_cpu_use_fusion_emitters", False)),
-        (0, 12): (wide,),
-    }
-    return known.get(_VERSION[:2], ())
+    if _VERSION[:2] not in ((0, 10), (0, 12)):
+        return ()
+    return (("xla_cpu_prefer_vector_width", 512), *_older_generator(model.program))
 
 
 def without_library(lane: PyTree) -> Options:
@@ -88,7 +95,8 @@ def can_fuse(code: Code, library: bool) -> bool:
             return False
         return name in _INLINE and size < (_LIBRARY_SIZE if library else _LARGEST_ARRAY)
 
-    return _VERSION == (0, 10, 2) and all(map(inline, code.equations()))
+    equations = list(code.equations()) if _VERSION == (0, 10, 2) else []
+    return 0 < len(equations) <= _LONGEST_SOLVER and all(map(inline, equations))
 
 
 def fused_loop(
@@ -113,6 +121,10 @@ def fused_loop(
         )
         return jax.lax.fori_loop(0, count, lambda k, carry: body(k, data, carry), carry)
 
-    # The barrier stops XLA from moving a constant argument inside, which would leave it unused.
-    count, arrays = jax.lax.optimization_barrier((count, [a for a in leaves if a.size]))
-    return xla_metadata.set_xla_metadata(jax.jit(loop)(count, arrays), **_ATTRIBUTES)
+    @jax.custom_batching.sequential_vmap  # an outer `vmap` would bring in scatters
+    def call(*operands: Any) -> PyTree:
+        # The barrier stops XLA from moving a constant inside, which would leave its place unused.
+        operands = jax.lax.optimization_barrier(operands)
+        return xla_metadata.set_xla_metadata(jax.jit(loop)(*operands), **_ATTRIBUTES)
+
+    return call(count, [a for a in leaves if a.size])

@@ -1,0 +1,107 @@
+"""Reads the CUTEst and Maros-Meszaros samples. `references/` has their names and optimal values."""
+
+import csv
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.io
+import scipy.sparse
+from families import Conic
+from jax.flatten_util import ravel_pytree
+
+import augpdg_jax as ap
+
+_INFINITE = 9e19  # the .mat files write infinity as 1e20
+
+
+@dataclass(frozen=True)
+class Entry:
+    name: str
+    group: str
+    optimum: float
+    problem: ap.Problem
+    x0: np.ndarray
+    conic: Conic | None = None
+    row_units: Any = (
+        1.0  # what the inequalities' and then the equalities' violations are divided by
+    )
+
+
+def references(collection: str) -> dict[str, dict[str, str]]:
+    text = (Path(__file__).parent / "references" / f"{collection}.csv").read_text()
+    return {row["name"]: row for row in csv.DictReader(text.splitlines())}
+
+
+def cutest(names: list[str]) -> Iterator[Entry]:
+    """As sif2jax implements them. Its inequalities have no fixed sign, so the table gives one."""
+    import sif2jax  # slow
+
+    table = references("cutest")
+    for name in names:
+        yield _from_sif(sif2jax.cutest.get_problem(name), table[name])
+
+
+def _from_sif(sif: Any, row: dict[str, str]) -> Entry:
+    def vector(tree: Any) -> Any:
+        return ravel_pytree(tree)[0].astype(float)
+
+    signs = np.array([float(sign) for sign in row["inequality_sign"].split()])
+    equalities, inequalities = sif.constraint(sif.y0)
+    problem = ap.Problem(
+        lambda x: sif.objective(x, sif.args),
+        None if inequalities is None else lambda x: signs * vector(sif.constraint(x)[1]),
+        None if equalities is None else lambda x: vector(sif.constraint(x)[0]),
+        *(map(vector, sif.bounds) if sif.bounds else (-np.inf, np.inf)),
+    )
+    group = "convex CUTEst" if row["convex"] == "true" else "nonconvex CUTEst"
+    return Entry(row["name"], group, float(row["objective"]), problem, np.asarray(sif.y0, float))
+
+
+def maros_meszaros(folder: Path, names: list[str]) -> list[Entry]:
+    """All files are read first, so that a bad one stops the run before it starts."""
+    table, entries = references("maros_meszaros"), []
+    for name in names:
+        file = folder / f"{name}.mat"
+        try:
+            entries.append(
+                _from_matlab(name, float(table[name]["objective"]), scipy.io.loadmat(file))
+            )
+        except Exception as error:  # SciPy raises many kinds for a damaged file
+            raise ValueError(f"cannot read {file} as a quadratic program: {error!r}") from error
+    return entries
+
+
+def _from_matlab(name: str, optimum: float, data: dict[str, Any]) -> Entry:
+    """The file's problem is `x'Px/2 + q'x + r` with `l <= Ax <= u`, and `A` ends in an identity."""
+    hessian, rows = data["P"].toarray().astype(float), data["A"].toarray().astype(float)
+    linear, constant = np.ravel(data["q"]).astype(float), float(data["r"].item())
+    limits = np.hstack([data["l"].reshape(-1, 1), data["u"].reshape(-1, 1)]).astype(float)
+    limits = np.where(np.abs(limits) > _INFINITE, np.copysign(np.inf, limits), limits)
+    general = np.arange(len(rows)) < len(rows) - len(linear)
+    if not np.array_equal(rows[~general], np.eye(len(linear))):
+        raise ValueError("the last rows of A are not the variables' bounds")
+
+    def one_sided(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sides = np.concatenate([limits[chosen, 1], -limits[chosen, 0]])
+        finite = np.isfinite(sides)
+        return np.vstack([rows[chosen], -rows[chosen]])[finite], sides[finite]
+
+    fixed = general & (np.ptp(limits, axis=1) < 1e-10)
+    (g, g_side), (box, box_side) = one_sided(general & ~fixed), one_sided(~general)
+    h, h_side = rows[fixed], limits[fixed, 1]
+    problem = ap.Problem(
+        lambda x: jnp.dot(x, jnp.dot(hessian, x) / 2 + linear) + constant,
+        lambda x: jnp.dot(g, x) - g_side,
+        lambda x: jnp.dot(h, x) - h_side,
+        *limits[~general].T,
+    )
+    cones = [("Zero", len(h)), ("Nonnegative", len(g) + len(box))]
+    stacked = scipy.sparse.csc_matrix(np.vstack([h, g, box]))
+    conic = hessian, linear, stacked, np.concatenate([h_side, g_side, box_side]), cones
+    units = np.maximum(1, np.abs(np.concatenate([g_side, h_side])))
+    x0 = np.clip(0, *limits[~general].T)
+    return Entry(name, "Maros-Meszaros", optimum, problem, x0, conic, units)
