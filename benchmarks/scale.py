@@ -95,7 +95,8 @@ def large_problem() -> str:
     tenth, whole = common.best(lambda: solve(s[:10_000]), lambda: solve(s), repeats=2)
     return (
         f"{first.seconds:.1f} s with compilation, then {whole.seconds:.2f} s, against "
-        f"{tenth.seconds:.2f} s for a tenth; {memory:.2f} GB, or {with_gradient:.2f} GB with a gradient"
+        f"{tenth.seconds:.2f} s for a tenth; {memory:.2f} GB, or {with_gradient:.2f} GB with a "
+        "gradient"
     )
 
 

@@ -23,7 +23,8 @@ def solve(b, method=fixed, **settings):
     return ap.solve_batch(problem, 0.0, b, in_axes=(None, 0), method=method, **settings).x
 
 def path(b, **settings):
-    return ap.trajectory_batch(problem, 0.0, b, in_axes=(None, 0), steps=5, method=fixed, **settings).x
+    settings |= {"in_axes": (None, 0), "steps": 5, "method": fixed}
+    return ap.trajectory_batch(problem, 0.0, b, **settings).x
 
 def check(found, expected, where):
     np.testing.assert_allclose(found, expected, atol=1e-9)
@@ -39,7 +40,8 @@ def test_spreads_over_local_devices():
 one = solve(limits, devices=devices[3:])
 check(one, solve(limits, devices=devices[3]), devices[3:])
 check(solve(limits), one, devices)
-check(solve(limits, ap.Auto(), devices=devices[1:3], tol=1e-11), np.minimum(limits, 2), devices[1:3])
+two = solve(limits, ap.Auto(), devices=devices[1:3], tol=1e-11)
+check(two, np.minimum(limits, 2), devices[1:3])
 check(path(limits), path(limits, devices=devices[:1]), devices)
 np.testing.assert_allclose(solve(limits[:7]), one[:7], atol=1e-9)
 assert solve(limits[:0]).shape == (0,)

@@ -53,7 +53,7 @@ def prepare(
     arguments = inputs.convert(x0, params)
     leaves, structure = jax.tree.flatten(arguments)
     axes = _axes(in_axes, arguments)
-    shapes = structure.unflatten(map(inputs.describe, leaves, axes))
+    shapes = jax.tree.unflatten(structure, map(inputs.describe, leaves, axes))
     model = inputs.build(problem, *shapes)
 
     sizes = {leaf.shape[axis] for leaf, axis in zip(leaves, axes, strict=True) if axis is not None}

@@ -72,7 +72,7 @@ def _tangent(
 
         return root.tangents(_linear_solve(root.system.product, root.target(), apply))
 
-    batched = jax.tree.structure(model).unflatten(many.batched)
+    batched = jax.tree.unflatten(jax.tree.structure(model), many.batched)
     moves_batched = [None if m is None else b for b, m in zip(many.batched, moves, strict=True)]
     shared, own = batch.split((model, moves, solution), (batched, moves_batched, True))
     on_device = functools.partial(_tangents, batched, many.placement.accelerator)

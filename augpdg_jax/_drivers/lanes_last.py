@@ -48,7 +48,7 @@ def _evaluate(jaxpr: Any, arguments: Sequence[_Value], width: int) -> list[_Valu
 
     def read(variable: Any) -> _Value:
         if isinstance(variable, Literal):
-            return _Value(jnp.asarray(variable.val, variable.aval.dtype), False)
+            return _Value(jnp.asarray(variable.val, getattr(variable.aval, "dtype", None)), False)
         return known[variable]
 
     for equation in jaxpr.eqns:

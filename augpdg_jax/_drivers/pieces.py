@@ -19,7 +19,7 @@ from .placement import Placement, is_staging
 from .progress import progress_bar
 
 # job(shared, lanes, wanted): results for the wanted lanes, and anything for the others.
-Job = Callable[[PyTree, list[Array], Array], PyTree]
+Job = Callable[[PyTree, list[Any], Any], PyTree]
 
 _SECONDS_A_CALL = 0.02  # longer hides Python's overhead; shorter balances cores and heeds Ctrl-C
 _ALIGNMENT = 64  # bytes; JAX adopts memory so aligned without copying it
@@ -41,8 +41,8 @@ def run(
     """All lanes' results. A call takes `piece` lanes a device, and works on `grain` at a time."""
     size = len(lanes[0])
     if size == 0:  # a piece in which no lane is wanted gives the shapes
-        lanes = [np.zeros((placement.count * piece, *a.shape[1:]), a.dtype) for a in lanes]
-        results = job(shared, *placement.put((lanes, np.zeros(len(lanes[0]), bool)), True))
+        zeros = [np.zeros((placement.count * piece, *a.shape[1:]), a.dtype) for a in lanes]
+        results = job(shared, *placement.put((zeros, np.zeros(len(zeros[0]), bool)), True))
         return jax.tree.map(lambda a: jnp.zeros((0, *a.shape[1:]), a.dtype), results)
     if is_staging() or is_traced((shared, lanes)):
         return whole(job, shared, lanes, placement)
@@ -191,7 +191,7 @@ def _on_threads(
                 future.result()
         finally:
             stop.set()
-    return jax.device_put(structure.unflatten(results), placement.device, may_alias=True)
+    return jax.device_put(jax.tree.unflatten(structure, results), placement.device, may_alias=True)
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -69,7 +69,7 @@ def is_accelerator(device: Any) -> bool:
 def choose(devices: Sequence[Any] | None, lanes: list[Any], shared: PyTree) -> Placement:
     """The given devices; or else where the inputs are sharded; or else all local devices."""
     if devices is None:
-        default = jax.config.jax_default_device
+        default = jax.default_device.value
         local = jax.local_devices(backend=default if isinstance(default, str) else None)
         devices = [default] if isinstance(default, jax.Device) else local
         found = _sharded(lanes, shared)

@@ -30,15 +30,16 @@ def _bar(total: int, done: int) -> Any:
 def progress_bar(total: int, progress: bool | None) -> Iterator[Callable[[int], None]]:
     """Gives a function to call with each count of finished lanes."""
     interactive = _in_notebook() or getattr(sys.stderr, "isatty", bool)()
-    due = time.monotonic() + _DELAY if progress is None and interactive else float("inf")
+    automatic, began = progress is None and interactive, 0.0
     bar, done = _bar(total, 0) if progress else None, 0
 
     def report(count: int) -> None:
-        nonlocal bar, done
+        nonlocal bar, done, began
+        began = began or time.monotonic()  # at the first report, so compiling does not count
         done += count
         if bar is not None:
             bar.update(count)
-        elif time.monotonic() > due and done < total:
+        elif automatic and time.monotonic() - began >= _DELAY and done < total:
             bar = _bar(total, done)
 
     try:

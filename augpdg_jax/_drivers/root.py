@@ -39,7 +39,7 @@ class Root:
             return jnp.where(self.solution.success, leaf, jax.lax.stop_gradient(leaf))
 
         leaves, structure = jax.tree.flatten(self.model)
-        model = structure.unflatten(map(shield, leaves, self.moves))
+        model = jax.tree.unflatten(structure, map(shield, leaves, self.moves))
         x, y = stages.flatten(model, self.solution)
         active = (y > 0) | (model.floor < 0)
         moving = jnp.concatenate([~(self.sides[0] | self.sides[1]), active])
@@ -55,7 +55,7 @@ class Root:
         structure = jax.tree.structure(model)
 
         def of_moving(moving: list[Array], x: Array, y: Array) -> PyTree:
-            return function(structure.unflatten(rest.fill(moving)), x, y)
+            return function(jax.tree.unflatten(structure, rest.fill(moving)), x, y)
 
         value, pullback = jax.vjp(of_moving, moving, x, y)
         transpose = jax.vjp(guarded(pullback, model), jax.tree.map(jnp.zeros_like, value))[1]

@@ -84,6 +84,6 @@ def solve_least_squares(arguments: tuple[System, Array], _: Attempt) -> Attempt:
             lambda v: product(product(v)),
             normal,
             jnp.ones_like(normal),
-            lambda i: (i.energy > enough) & (i.count < _MOST_PRODUCTS),
+            lambda i: (i.energy > enough) & (i.passes < _MOST_PRODUCTS),
         ).solution
     return jnp.where(system.moving, scale * solution, target), jnp.bool(True)

@@ -101,7 +101,7 @@ def solve_batch(
     check_progress(progress)
     given = batch.prepare(problem, x0, params, multipliers, in_axes)
     call = _call(given.model, given.start, method, tol, max_steps)
-    batched = (*given.batched, False, False, False)
+    batched: Any = (*given.batched, False, False, False)
     shared, own = batch.split(call, Call(*batched))
     where = placement.choose(devices, own, shared)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -74,7 +74,7 @@ def _unfinished(solution: Solution, wanted: Array, max_steps: Array) -> tuple[Ar
 def run(
     apply: Callable[[Stage, Array, Solution | None], Solution],
     count: int,
-    wanted: Array,
+    wanted: Any,
     max_steps: Array,
 ) -> Solution:
     """`apply(stage, wanted, previous)` runs a stage. One that is not needed is not compiled."""

@@ -117,7 +117,8 @@ def _prepare(
     method = settings_in(model.dtype, method)
     if not method.in_trajectory:
         raise ValueError(f"method must be AugPDG(alpha, rho) or Adaptive() here, got {method!r}")
-    code, recorded = None, []
+    code = None
+    recorded: list[jax.Array] = []
     if record is not None:
         if not callable(record):
             raise TypeError(f"record must be a function of (x, multipliers), got {record!r}")

@@ -53,6 +53,7 @@ class History(NamedTuple):
     first_objective: Array
     nudges: Array
     suspected: Array  # whether an earlier run ended at a stationary point of the violation
+    satisfied: Array  # whether a feasible point has been seen
     anchoring: Array  # whether the objective is set aside, in search of an anchor
     escape: Escape  # the last
     caution: Array
@@ -61,7 +62,7 @@ class History(NamedTuple):
     def empty(cls, model: Model, origin: Array) -> "History":
         inf, zero, no = jnp.full((), jnp.inf, model.dtype), jnp.int32(0), jnp.bool(False)
         escape = Escape(jnp.zeros_like(origin), inf, no)
-        return cls(inf, zero, inf, zero, no, no, escape, jnp.ones_like(inf))
+        return cls(inf, zero, inf, zero, no, no, no, escape, jnp.ones_like(inf))
 
 
 class Verdict(NamedTuple):
@@ -100,7 +101,7 @@ def judge(
     polished = (solved & ((excess <= 1) | test.at_start)) | (fruitless >= _POLISH_PATIENCE)
 
     failure = first(
-        (infeasible, Status.INFEASIBLE),
+        (infeasible, jnp.where(old.satisfied, Status.STALLED, Status.INFEASIBLE)),
         (test.failure != RUNNING, test.failure),
         (~errors.finite, Status.NONFINITE),
         ((fruitless > method.patience) & (old.score < model.eps**0.5), Status.STALLED),
@@ -131,6 +132,7 @@ def judge(
         first_objective=first_objective,
         nudges=old.nudges + doubt,
         suspected=old.suspected | infeasible,
+        satisfied=old.satisfied | (feasible & errors.finite & ~escaped),
         anchoring=escaped | (old.anchoring & ~anchored),
         escape=select(escaped, escape, old.escape),
         caution=jnp.where(stiffen, _CAUTION, 1) * old.caution,
@@ -147,9 +149,7 @@ def _escape(
     known = jnp.isfinite(old.escape.level) & ~old.escape.violated
     last = jnp.where(known, largest(old.escape.journey), 0)
     far = largest(journey) > jnp.maximum(model.eps**-0.6 * (1 + largest(origin)), 1e3 * last)
-    overflowing = ~known & (
-        fall > jnp.finfo(model.dtype).max ** 0.5 * (1 + jnp.abs(first_objective))
-    )
+    overflowing = ~known & (fall > model.huge**0.5 * (1 + jnp.abs(first_objective)))
     violated = ~(test.errors.residuals.feasibility <= 1e-2)
     return (far | overflowing) & (fall > 0), Escape(journey, s.objective - fall / 10, violated)
 

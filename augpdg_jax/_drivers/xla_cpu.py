@@ -116,8 +116,8 @@ def fused_loop(
         reads = sum((a.ravel()[0] > 0).astype(jnp.int32) for a in arrays)
         count = jnp.minimum(count, reads + 2**30)
         rest = iter(arrays)
-        data, carry = structure.unflatten(
-            [next(rest) if a is None else jnp.zeros(a.shape, a.dtype) for a in empty]
+        data, carry = jax.tree.unflatten(
+            structure, [next(rest) if a is None else jnp.zeros(a.shape, a.dtype) for a in empty]
         )
         return jax.lax.fori_loop(0, count, lambda k, carry: body(k, data, carry), carry)
 

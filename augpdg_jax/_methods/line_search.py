@@ -25,7 +25,7 @@ class Search(NamedTuple):
     low: Array  # the bracket
     high: Array
     trial: Array
-    count: Array
+    passes: Array
     done: Array
 
 
@@ -58,8 +58,8 @@ def search(model: Model, evaluate: Callable[[Array], Point], start: Point, step:
             blocked=s.blocked | ~point.finite,
             low=low,
             high=high,
-            trial=jnp.where(low > 0, middle, high / jnp.where(s.count < 2, 2, 8)),
-            count=s.count + 1,
+            trial=jnp.where(low > 0, middle, high / jnp.where(s.passes < 2, 2, 8)),
+            passes=s.passes + 1,
             done=done,
         )
 
@@ -67,4 +67,4 @@ def search(model: Model, evaluate: Callable[[Array], Point], start: Point, step:
     first = Search(
         start, zero, jnp.bool(False), zero, zero + 1, zero + 1, jnp.int32(0), jnp.bool(False)
     )
-    return jax.lax.while_loop(lambda s: ~s.done & (s.count < _MOST_TRIALS), attempt, first)
+    return jax.lax.while_loop(lambda s: ~s.done & (s.passes < _MOST_TRIALS), attempt, first)

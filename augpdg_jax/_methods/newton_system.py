@@ -73,6 +73,6 @@ class MatrixFree:
             product,
             target,
             inverse_diagonal,
-            lambda i: (i.energy > enough) & (i.count < _MOST_PRODUCTS),
+            lambda i: (i.energy > enough) & (i.passes < _MOST_PRODUCTS),
         )
         return jnp.where(found.convex, size * found.solution, jnp.nan)

@@ -26,9 +26,9 @@ def infeasible(model: Model, s: Survey) -> Array:
 
 
 def unbounded(model: Model, s: Survey, journey: Array, level: Array) -> Array:
-    """Whether, from this feasible point, a ray along `journey` stays feasible and passes `level`."""
+    """Whether a ray along `journey`, from this feasible point, stays so and passes `level`."""
     small = model.eps**0.5
-    ray = jnp.where(model.blocked(s.x, journey, jnp.finfo(model.dtype).max), 0, journey)
+    ray = jnp.where(model.blocked(s.x, journey, model.huge), 0, journey)
     ray = jnp.where(jnp.abs(ray) > small * largest(ray), _RAY * ray, 0)
     growth = violations(model, model.rows(s.x + ray) - s.rows)
     stays = (growth <= small * s.slope * largest(ray / s.length)) | (s.rows == -jnp.inf)

@@ -67,9 +67,9 @@ def prepare(
     model = build(problem, *jax.tree.map(describe, (x0, params)))
     model = model.with_params(jax.tree.leaves(params))
     code = model.program.code
-    computed = {side: (model.constants[side], *model.params) for side in code.keys() & _SIDES}
-    if computed and not is_traced(computed):
-        bounds = {side: code[side](*arguments) for side, arguments in computed.items()}
+    computed = {side: model.constants[side] for side in _SIDES if side in code}
+    if computed and not is_traced((computed, params)):
+        bounds = {side: code[side](values, *model.params) for side, values in computed.items()}
         _check_bounds(model.bounds | bounds, len(jax.tree.leaves(x0)))
     return model, Start(jax.tree.leaves(x0), multiplier_leaves(model.program, multipliers, ()))
 

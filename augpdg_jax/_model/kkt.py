@@ -81,7 +81,7 @@ def measure(model: Model, s: Survey, tol: Array) -> Errors:
         y,
         jnp.where(held, residual / s.length, 0),
         finite,
-        jnp.where(finite, finite_or(score, jnp.finfo(model.dtype).max), jnp.inf),
+        jnp.where(finite, finite_or(score, model.huge), jnp.inf),
     )
 
 
@@ -117,7 +117,7 @@ def _implied_distance(
 
     def unfinished(i: Iterate) -> Array:
         remains = jnp.any(jnp.abs(i.residual) * size > allowed + rounding)
-        return remains & (largest(i.solution) * size <= 4 * tol * stiffness) & (i.count < limit)
+        return remains & (largest(i.solution) * size <= 4 * tol * stiffness) & (i.passes < limit)
 
     found = conjugate_gradients(
         lambda v: product(v) / stiffness,

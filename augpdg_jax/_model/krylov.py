@@ -13,7 +13,7 @@ class Iterate(NamedTuple):
     residual: Array
     direction: Array
     energy: Array  # the residual's squared norm under the preconditioner
-    count: Array
+    passes: Array
     convex: Array  # whether every direction so far had positive curvature
 
 
@@ -37,7 +37,7 @@ def conjugate_gradients(
         energy = jnp.sum(residual * inverse_diagonal * residual)
         direction = inverse_diagonal * residual + energy / old.energy * old.direction
         solution = old.solution + size * old.direction
-        return Iterate(solution, residual, direction, energy, old.count + 1, convex)
+        return Iterate(solution, residual, direction, energy, old.passes + 1, convex)
 
     direction = inverse_diagonal * target
     energy = jnp.sum(target * direction)

@@ -37,6 +37,10 @@ class Model:
         return float(np.finfo(self.dtype).eps)
 
     @property
+    def huge(self) -> float:
+        return float(np.finfo(self.dtype).max)
+
+    @property
     def size(self) -> int:
         """Variables and rows together."""
         return self.program.variables.size + self.program.rows.size

@@ -95,7 +95,7 @@ _lock = threading.Lock()
 def remember(functions: tuple[Any, ...], shapes: PyTree, build: Callable[[], T]) -> T:
     """What `build` made of these functions at these shapes, unless what they read has changed."""
     leaves, structure = jax.tree.flatten(shapes)
-    key = (tuple(map(id, functions)), structure, tuple(leaves), jax.config.jax_enable_x64)
+    key = (tuple(map(id, functions)), structure, tuple(leaves), jax.enable_x64.value)
     before = captured.snapshot(functions)
     with _lock:
         entry = _cache.get(key)

@@ -7,7 +7,7 @@ results do not depend on those units.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -92,7 +92,7 @@ def survey(model: Model, x: Array, y: Array, tol: Array | float) -> Survey:
 
     reach = model.eps ** (1 / 3)  # balances a second difference's rounding against its bias
 
-    def probe(z: Array) -> tuple[Array, Array, Array]:
+    def probe(z: Any) -> tuple[Array, Array, Array]:
         step = reach * length * z
         step = jnp.where(model.blocked(x, step, jnp.abs(step)), -step, step)
         whole = ~jnp.any(model.blocked(x, step, jnp.abs(step)))  # or the box is too narrow for it

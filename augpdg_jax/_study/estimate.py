@@ -96,9 +96,10 @@ def _sample(model: Model, centre: Array, directions: Array, radius: float) -> tu
     shares = jnp.minimum(jnp.linspace(2, 0.01, len(directions), dtype=centre.dtype), 1)
     directions *= (shares / jnp.linalg.norm(directions, axis=1))[:, None]
     moves = radius * jnp.concatenate([axes, -axes, directions])
-    extremes = jax.lax.map(spectra, jnp.concatenate([centre[None], centre + moves]))
+    points = centre[None] + moves
+    extremes = jax.lax.map(spectra, jnp.concatenate([centre[None], points]))
 
-    turns = jax.vmap(gradient)(centre + moves) - gradient(centre)
+    turns = jax.vmap(gradient)(points) - gradient(centre)[None]
     growth = jnp.sum(turns * moves, axis=1) / jnp.sum(moves * moves, axis=1)
     growth = jnp.minimum(jnp.min(jnp.where(radius > 0, growth, jnp.inf)), extremes[0, 0, 0])
     return growth, jnp.abs(extremes).max(axis=(0, 2)), extremes.min(axis=(0, 2))

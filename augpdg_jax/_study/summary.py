@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -94,7 +95,7 @@ def label(method: Method) -> str:
 
 
 def table(studies: Sequence[Study]) -> str:
-    def number(value: float, style: str) -> str:
+    def number(value: Any, style: str) -> str:
         return format(value, style) if np.isfinite(value) else "-"
 
     rows = [

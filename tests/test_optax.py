@@ -1,0 +1,81 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from support import SECTION4, S, flat
+
+import augpdg_jax as ap
+
+
+def train(optimizer, objective, x, steps, extras=None, state=None):
+    def step(carry, extra):
+        x, state = carry
+        updates, state = optimizer.update(jax.grad(objective)(x), state, x, **extra or {})
+        return (optax.apply_updates(x, updates), state), None
+
+    return jax.lax.scan(step, (x, state or optimizer.init(x)), extras, length=steps)[0]
+
+
+def test_sgd_is_iteration_7():
+    def equality(x):
+        return x[1].sum() - 1
+
+    problem, x0 = ap.Problem(SECTION4.objective, SECTION4.inequality, equality), (S, -S / 3)
+    optimizer = ap.constrained(optax.sgd(0.02), problem.inequality, equality, 0.1, 0.02)
+    assert isinstance(optimizer, optax.GradientTransformationExtraArgs)
+    x, state = train(optimizer, problem.objective, x0, 200)
+    path = ap.trajectory(problem, x0, steps=200, method=ap.AugPDG(0.02, 0.1))
+    expected = jax.tree.map(lambda a: a[-1], (path.x, path.multipliers))
+    np.testing.assert_allclose(flat((x, state.multipliers)), flat(expected), atol=1e-12)
+
+
+def test_schedules():
+    optimizer = ap.constrained(
+        optax.sgd(0.0), lambda x: 1 - x, rho=lambda k: 2.0 + k, dual_step=lambda k: 0.1 * (k + 1)
+    )
+    assert train(optimizer, jnp.square, 0.0, 3)[1].multipliers.inequality == pytest.approx(0.6)
+
+
+@pytest.mark.parametrize(
+    "cap",
+    [
+        lambda x, batch: x["w"].sum() - batch.mean(),
+        lambda x, **extra: x["w"].sum() - extra["batch"].mean(),
+    ],
+)
+def test_adam_in_a_chain_with_minibatches(cap):
+    inner = ap.constrained(optax.adam(0.02), cap, lambda x: x["w"][0] - x["w"][1])
+    x = {"w": jnp.zeros(2, "float32")}
+    extras = {"batch": np.ones((1500, 4)), "ignored": np.zeros(1500)}
+    x, state = train(
+        optax.chain(optax.clip(100), inner), lambda x: jnp.sum((x["w"] - 2) ** 2), x, 1500, extras
+    )
+    np.testing.assert_allclose(x["w"], [0.5, 0.5], atol=1e-3)
+    assert state[1].multipliers.inequality == pytest.approx(3, abs=1e-2)
+    assert state[1].multipliers.inequality.dtype == np.float32
+
+
+def test_several_rows_that_need_a_keyword():
+    optimizer = ap.constrained(optax.sgd(0.1), lambda x, limit: {"cap": x - limit})
+    x = jnp.array([1.0, 3.0])
+    state = jax.jit(optimizer.update)(0 * x, optimizer.init(x), x, limit=2.0)[1]
+    np.testing.assert_allclose(state.multipliers.inequality["cap"], [0, 0.1])
+    start = optimizer.init(x, limit=2.0)
+    state = train(optimizer, jnp.sum, x, 1, {"limit": np.full(1, 2.0)}, start)[1]
+    np.testing.assert_allclose(state.multipliers.inequality["cap"], [0, 0.1])
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"rho": 0}, "rho must be positive"),
+        ({"dual_step": 2}, "dual_step must be between"),
+        ({"inequality": 1}, "inequality must be a function"),
+        ({"multipliers": ap.Multipliers(-1.0)}, "must be at least 0"),
+        ({}, "update needs the parameters"),
+    ],
+)
+def test_mistakes(settings, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        ap.constrained(optax.sgd(0.1), **settings).update(0.0, None)

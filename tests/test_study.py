@@ -1,0 +1,82 @@
+"""Monte-Carlo studies and their figures."""
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from support import SECTION4
+
+import augpdg_jax as ap
+
+
+@pytest.fixture(scope="module")
+def study():
+    exact = ap.examples.section4_solution()
+    return ap.monte_carlo(
+        SECTION4, exact, distances=[0.1, 1, 5], alphas=[0.1, 0.05], rho=0.1, starts=300
+    )
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def legend(ax):
+    return " ".join(text.get_text() for text in ax.get_legend().get_texts())
+
+
+def test_section_4(study):
+    np.testing.assert_allclose(study.converged, [[1, 1], [0.04, 1], [0, 0]], atol=0.04)
+    np.testing.assert_array_equal(study.diverged[[0, 2]], [[0, 0], [1, 1]])
+    np.testing.assert_allclose(study.median_steps[0], [169, 344], rtol=0.03)
+    np.testing.assert_allclose(study.rate[0], [0.941631, 0.970815], atol=2e-3)
+    np.testing.assert_allclose(study.curves[:, :, :, 0].mean(axis=(1, 2)), [0.1, 1, 5])
+    assert (study.rate_spread[0] < 3e-3).all()
+    assert study.table().splitlines()[3].split()[2:6] == ["5", "0/300", "300/300", "-"]
+
+
+def test_solves_first_and_measures_a_known_rate():
+    problem = ap.Problem(lambda x, target: (x - target) ** 2)
+    found = ap.monte_carlo(
+        problem, 0.0, 3.0, distances=[1], alphas=[0.1, 1e-4], rho=1, starts=8200, steps=100
+    )
+    assert found.solution.x == pytest.approx(3)
+    assert found.rate[0, 0] == pytest.approx(0.8)
+    assert (found.steps[0, 0] == np.ceil(np.log(1e-6) / np.log(0.8))).all()
+    assert (found.converged[0, 1], found.diverged[0, 1]) == (0, 0)
+
+
+def test_convergence(study, ax):
+    assert ap.plots.convergence(study, ax=ax) is ax
+    assert "300 of 300 diverge" in legend(ax) and "0.941631" in legend(ax)
+    median = np.median(study.curves[0, 0, :, :100], axis=0)
+    assert any(
+        len(line.get_ydata()) > 100 and np.allclose(line.get_ydata()[:100], median)
+        for line in ax.lines
+    )
+
+
+def test_basin(study, ax):
+    assert ap.plots.basin(study, ax=ax) is ax
+    np.testing.assert_array_equal(ax.images[0].get_array(), study.converged.T)
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["0.1", "0.05"]
+
+
+def test_rates_leave_the_inadmissible_blank(ax):
+    exact = ap.examples.section4_solution()
+    assert ap.plots.rates(SECTION4, exact, alphas=[0.05, 0.1], rhos=[0.07, 0.1], ax=ax) is ax
+    shown = ax.collections[0].get_array()
+    np.testing.assert_allclose(shown[:, 1], [0.970815, 0.941631], atol=1e-6)
+    assert shown.mask[1, 0]
+
+
+def test_paths(ax):
+    problem = ap.Problem(
+        lambda x: x["a"] + x["b"], lambda x: x["a"] ** 2 - 1, lambda x: x["b"], lower=-2
+    )
+    starts = {"a": np.array([1.0, 2.0]), "b": np.array([1.0, -1.0])}
+    path = ap.trajectory_batch(problem, starts, steps=30, method=ap.AugPDG(0.05, 1))
+    assert ap.plots.paths(problem, path, ax=ax) is ax
+    assert any(np.array_equal(line.get_xdata(), path.x["a"][1]) for line in ax.lines)
+    shaded = ax.collections[0].get_paths()[0]
+    assert shaded.contains_point((0.9, 0.5)) and not shaded.contains_point((1.1, 0.5))
