@@ -28,6 +28,7 @@ _MEMORY = 0.85  # the share of past descent that a step may give back
 _FADE = 0.95  # how slowly a long step, and the flat direction that it showed, is forgotten
 _FLATTEST = 1e-3  # the least curvature credited to a variable, beside the objective's unit
 _FIRST_REVIEW, _LAST_REVIEW = 10, 200  # steps between reviews: scales change fastest early on
+_FAR = 0.2  # a review at a larger error is repeated once that has fallen tenfold
 _IDLE = 30  # steps in a row that move nothing, before giving up
 
 
@@ -49,6 +50,7 @@ class State:
     credit: Array  # how far the value may rise
     violation: Array  # its energy when the multipliers last moved
     error: Array
+    stale: Array  # the error below which scales measured from afar are out of date
     wait: Array  # steps until the next review
     interval: Array
     idle: Array
@@ -101,6 +103,7 @@ class Adaptive(Method):
             violation=jnp.inf * one,
             error=jnp.inf * one,
             wait=zero,
+            stale=0 * one,
             interval=zero + _FIRST_REVIEW,
             idle=zero,
             blocked=jnp.bool(False),
@@ -135,6 +138,7 @@ class Adaptive(Method):
             size=jnp.where(state.idle > 0, state.size, 1),
             violation=jnp.full_like(unit, jnp.inf),
             wait=state.interval,
+            stale=jnp.where(state.error > _FAR, jnp.minimum(state.error, 1) / 10, 0),
             interval=jnp.minimum(2 * state.interval, _LAST_REVIEW),
         )
 
@@ -208,4 +212,8 @@ class Adaptive(Method):
 
     def signals(self, model: Model, state: State) -> Signals:
         stuck = jnp.where(state.blocked, Status.NONFINITE, Status.STALLED)
-        return Signals(state.wait <= 0, state.error, jnp.where(state.idle > _IDLE, stuck, RUNNING))
+        return Signals(
+            (state.wait <= 0) | (state.error < state.stale),
+            state.error,
+            jnp.where(state.idle > _IDLE, stuck, RUNNING),
+        )

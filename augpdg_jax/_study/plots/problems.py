@@ -108,7 +108,7 @@ def paths(
     ax.plot(*points[:, 0].T, "o", color=COLOURS[1], markersize=4, label="start")
     ax.plot(*points[:, -1].T, "k*", markersize=10, label="end")
     ax.set(xlim=sides[0][[0, -1]], ylim=sides[1][[0, -1]], xlabel="$x_1$", ylabel="$x_2$")
-    ax.legend(loc="best")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, fontsize="small", frameon=False)
     return ax
 
 
