@@ -16,7 +16,7 @@ from .._model.model import Model
 from .._model.program import Code
 from .._model.solution import Multipliers, Trajectory
 from .._model.survey import survey
-from . import lanes_last
+from . import lanes_last, xla_cpu
 from .batch import Shared
 from .pieces import padded
 from .placement import Placement
@@ -36,6 +36,7 @@ class Schedule:
     entries: int  # after the start
     every: int
     record: Code | None
+    tuned: bool = False  # whether `xla_cpu.repeat` may be used
 
 
 def _model(call: Call) -> Model:
@@ -72,7 +73,10 @@ def _run(schedule: Schedule, lift: Callable[..., Callable[..., PyTree]]) -> PyTr
     advance, observe = lift(_advance), lift(functools.partial(_observe, schedule.record))
 
     def entry(state: Any, _: None) -> tuple[Any, PyTree]:
-        state = jax.lax.fori_loop(0, schedule.every, lambda _, state: advance(state), state)
+        if schedule.tuned:
+            state = xla_cpu.repeat(advance, schedule.every, state)
+        else:
+            state = jax.lax.fori_loop(0, schedule.every, lambda _, state: advance(state), state)
         return state, observe(state)
 
     later = jax.lax.scan(entry, lift(_begin)(), length=schedule.entries)[1]

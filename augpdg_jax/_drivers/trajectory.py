@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -21,7 +22,7 @@ Record = Callable[[PyTree, Multipliers], PyTree]
 _WIDEST_TILE = 64  # lanes; wider spreads XLA's cost per operation, narrower stays in cache
 _TILE_NUMBERS = 2**14  # variables and rows in a tile, likewise
 _PIECE_BYTES = 2**24  # of results from one call
-_PIECE_WORK = 2**25  # numbers stepped in one call, which is some tens of milliseconds
+_PIECE_WORK = 2**24  # numbers stepped in one call, which is some tens of milliseconds
 
 
 def trajectory(
@@ -106,6 +107,7 @@ def trajectory_batch(
             width, lanes.power_of_two(min(room, _PIECE_WORK / model.size / (steps + 50)), 2048)
         )
     options = xla_cpu.wide_vectors(model) if xla_cpu.is_top_level(call) else ()
+    schedule = replace(schedule, tuned=bool(options) and method.leafwise)
     job = functools.partial(xla_cpu.compiled(scan.tiles, 3, options), schedule, where, width)
     return pieces.run(job, shared, own, where, piece, width, progress)
 

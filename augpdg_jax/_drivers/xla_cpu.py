@@ -15,7 +15,7 @@ from jax.experimental import xla_metadata
 
 from .._model.arrays import PyTree, is_traced
 from .._model.model import Model
-from .._model.program import Code, Program
+from .._model.program import Code, Program, stage
 from .placement import is_staging
 
 _VERSION = jax.__version_info__[:3]
@@ -27,6 +27,8 @@ _LIBRARY_SIZE = 4096  # entries from which XLA hands a reduction to its kernel l
 
 Options = tuple[tuple[str, Any], ...]
 
+_FUSES = (0, 10, 2)
+_NO_LIBRARY = (("xla_cpu_experimental_ynn_fusion_type", ""),)
 _ATTRIBUTES = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
 # What XLA can emit inline. Anything else (scatter, sort, LAPACK, callbacks) needs its runtime.
@@ -81,8 +83,7 @@ def wide_vectors(model: Model) -> Options:
 
 def without_library(lane: PyTree) -> Options:
     """For small lanes, whose matrix products can then be fused too."""
-    wanted = _VERSION == (0, 10, 2) and _is_small(lane, _LARGEST_ARRAY)
-    return (("xla_cpu_experimental_ynn_fusion_type", ""),) if wanted else ()
+    return _NO_LIBRARY if _VERSION == _FUSES and _is_small(lane, _LARGEST_ARRAY) else ()
 
 
 def can_fuse(code: Code, library: bool) -> bool:
@@ -95,7 +96,7 @@ def can_fuse(code: Code, library: bool) -> bool:
             return False
         return name in _INLINE and size < (_LIBRARY_SIZE if library else _LARGEST_ARRAY)
 
-    equations = list(code.equations()) if _VERSION == (0, 10, 2) else []
+    equations = list(code.equations()) if _VERSION == _FUSES else []
     return 0 < len(equations) <= _LONGEST_SOLVER and all(map(inline, equations))
 
 
@@ -128,3 +129,20 @@ def fused_loop(
         return xla_metadata.set_xla_metadata(jax.jit(loop)(*operands), **_ATTRIBUTES)
 
     return call(count, [a for a in leaves if a.size])
+
+
+def repeat(step: Callable[[PyTree], PyTree], count: int, state: PyTree) -> PyTree:
+    """`count` cheap steps of a tile, inside a call that has the options of `wide_vectors`."""
+    if _VERSION[:2] == (0, 12):
+        # The second of a pair writes where the first read, which saves copying the state.
+        barrier = jax.lax.optimization_barrier
+        state = jax.lax.fori_loop(0, count // 2, lambda _, s: step(barrier(step(s))), state)
+        return step(state) if count % 2 else state
+    code, constants = stage(step, state)
+
+    def body(_: Array, constants: list[Array], state: PyTree) -> PyTree:
+        return code.output.tree(code(constants, *jax.tree.leaves(state)))
+
+    if can_fuse(code, library=True):
+        return fused_loop(body, jnp.int32(count), constants, state)
+    return jax.lax.fori_loop(0, count, lambda k, state: body(k, constants, state), state)
