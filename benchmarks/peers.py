@@ -6,6 +6,7 @@ from typing import Any
 import casadi
 import clarabel
 import common
+import cvxpy
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,6 +34,21 @@ def with_clarabel(family: Family, count: int) -> Timing:
     return Timing(seconds, run.cores, np.array([solution.x for solution in run.result]))
 
 
+def with_cvxpy(family: Family, count: int) -> Timing:
+    """Clarabel's `solve_time` again, on the larger form that CVXPY makes of Section 4."""
+    p, q, s = cvxpy.Variable(10), cvxpy.Variable(10), cvxpy.Parameter(10)
+    cost = cvxpy.sum_squares(p - 4 * s) + cvxpy.sum_squares(q)
+    problem = cvxpy.Problem(cvxpy.Minimize(cost), [p**2 + q**2 <= s, p >= 0, p <= 4 * s])
+
+    def solve(capacities: np.ndarray) -> np.ndarray:
+        s.value = capacities
+        problem.solve(solver="CLARABEL", warm_start=False)
+        return np.hstack([problem.solver_stats.solve_time, p.value, q.value])
+
+    run = common.once(lambda: np.array([solve(capacities) for capacities in family.params[:count]]))
+    return Timing(run.result[:, 0].mean(), run.cores, run.result[:, 1:])
+
+
 def _loop(solve: Callable[[np.ndarray, np.ndarray], Any], family: Family, count: int) -> Timing:
     pairs = list(zip(flat(family.x0)[:count], family.params[:count], strict=True))
     solve(*pairs[0])
@@ -49,7 +65,9 @@ def with_ipopt(family: Family, count: int) -> Timing:
     quiet = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
     solver = casadi.nlpsol("peer", "ipopt", {"x": x, "p": params, "f": objective, "g": rows}, quiet)
     return _loop(
-        lambda x0, p: solver(x0=x0, p=p, lbx=family.lower, lbg=floor, ubg=0)["x"], family, count
+        lambda x0, p: solver(x0=x0, p=p, lbx=family.lower, lbg=floor, ubg=0)["x"].full(),
+        family,
+        count,
     )
 
 

@@ -34,8 +34,17 @@ def measure(family: Family) -> dict[str, Timing]:
     """Each solver's time a problem, with its verdicts."""
     count = len(family.params)
     family.solve()
-    rounds = [(common.once(family.solve), peers.with_clarabel(family, 1024)) for _ in range(7)]
-    ours, clarabel = (min(runs, key=lambda run: run.seconds) for runs in zip(*rounds, strict=True))
+    contenders = {
+        OURS: lambda: common.once(family.solve),
+        "Clarabel": lambda: peers.with_clarabel(family, 1024),
+    }
+    if family.name == "Section 4":
+        contenders["Clarabel, CVXPY's form"] = lambda: peers.with_cvxpy(family, 256)
+    rounds = [{name: run() for name, run in contenders.items()} for _ in range(9)]
+    runs = {
+        name: min((r[name] for r in rounds), key=lambda run: run.seconds) for name in contenders
+    }
+    ours = runs[OURS]
     assert ours.result.success.all(), ours.result
     answers = families.flat(ours.result.x)
     if family.exact is not None:
@@ -44,7 +53,7 @@ def measure(family: Family) -> dict[str, Timing]:
     pairs = zip(reference, family.params, strict=True)
     optima = np.array([family.algebra(x, params, np.dot)[0] for x, params in pairs])
 
-    runs = {OURS: Timing(ours.seconds / count, ours.cores, answers), "Clarabel": clarabel}
+    runs[OURS] = Timing(ours.seconds / count, ours.cores, answers)
     runs |= {name: solve(family, sample) for name, (solve, sample) in PEERS.items()}
     return {
         name: run._replace(result=right(family, run.result, optima)) for name, run in runs.items()

@@ -9,7 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from .._model import lagrangian
-from .._model.arrays import dot, finite_or, largest, select
+from .._model.arrays import dot, finite_or, largest
 from .._model.lagrangian import Point
 from .._model.model import Model
 from .._model.solution import Status
@@ -38,6 +38,7 @@ class State:
     point: Point
     lam: Array
     rho: Array
+    inverse: Array  # 1 / rho
     metric: Array  # the inverse of the Hessian's estimated diagonal
     stiffness: Array  # the penalty's part of that diagonal
     unit: Array  # the objective's curvature, which turns energies into squared distances
@@ -90,6 +91,7 @@ class Adaptive(Method):
             point=Point(x, one, jnp.zeros_like(x), lam),
             lam=lam,
             rho=jnp.ones_like(lam),
+            inverse=jnp.ones_like(lam),
             metric=jnp.ones_like(x),
             stiffness=jnp.zeros_like(x),
             unit=0 * one,
@@ -128,7 +130,8 @@ class Adaptive(Method):
         metric = s.length**2 / diagonal
         return replace(
             state,
-            point=lagrangian.evaluate(model, state.x, state.lam, rho),
+            point=lagrangian.evaluate(model, state.x, state.lam, rho, 1 / rho),
+            inverse=1 / rho,
             rho=rho,
             metric=metric,
             stiffness=state.weight * unit * (s.coupling / s.length) ** 2,
@@ -145,7 +148,7 @@ class Adaptive(Method):
     def step(self, model: Model, state: State) -> State:
         old = state.point
         x = model.project(old.x - state.size * state.metric * old.gradient)
-        new = lagrangian.evaluate(model, x, state.lam, state.rho)
+        new = lagrangian.evaluate(model, x, state.lam, state.rho, state.inverse)
         state = self._judge(model, state, new)
 
         # Both energies estimate a change of the value: by moving x, and by moving lam.
@@ -153,7 +156,7 @@ class Adaptive(Method):
         free = jnp.where(model.blocked(point.x, -point.gradient), 0, point.gradient)
         primal = dot(free * state.metric, free)
         move = point.y - stop_gradient(state.lam)
-        dual = dot(move / state.rho, move)
+        dual = dot(move * state.inverse, move)
         state = replace(
             state,
             error=jnp.sqrt((primal + dual) / (state.unit * state.weight)),
@@ -184,7 +187,7 @@ class Adaptive(Method):
         moved = accepted & (energy > state.still)
         return replace(
             state,
-            point=select(accepted, new, state.point),
+            point=jax.lax.cond(accepted, lambda: new, lambda: state.point),
             size=jnp.minimum(jnp.where(accepted, onward, back), 1 / model.eps**2),
             longest=jnp.maximum(_FADE * state.longest, jnp.maximum(flatness, 1)),
             credit=jnp.where(accepted, _MEMORY * (state.credit - rise), state.credit),
@@ -198,14 +201,19 @@ class Adaptive(Method):
         rounding = 100 * model.eps * (1 + largest(stop_gradient(state.x)))
         slow &= violation > state.unit * state.weight * rounding**2
         growth = jnp.where(slow, 2, 1).astype(model.dtype)
-        lam, rho = state.point.y, growth * state.rho
+        lam, rho, inverse = state.point.y, growth * state.rho, state.inverse * (1 / growth)
         return replace(
             state,
-            point=lagrangian.evaluate(model, state.x, lam, rho),
+            point=lagrangian.evaluate(model, state.x, lam, rho, inverse),
+            inverse=inverse,
             lam=lam,
             rho=rho,
             weight=growth * state.weight,
-            metric=state.metric / (1 + (growth - 1) * state.stiffness * state.metric),
+            metric=jax.lax.cond(
+                slow,
+                lambda: state.metric / (1 + state.stiffness * state.metric),
+                lambda: state.metric,
+            ),
             stiffness=growth * state.stiffness,
             violation=growth * violation,
         )

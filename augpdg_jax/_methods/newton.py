@@ -116,7 +116,7 @@ class Newton(Method):
 
     def step(self, model: Model, state: State) -> State:
         def evaluate(x: Array) -> Point:
-            return lagrangian.evaluate(model, x, state.lam, state.rho)
+            return lagrangian.evaluate(model, x, state.lam, state.rho, 1 / state.rho)
 
         old = evaluate(state.x)
         weights = jnp.where(old.y > model.floor, state.rho, 0)

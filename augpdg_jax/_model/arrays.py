@@ -24,8 +24,12 @@ def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
 
 
 def largest(values: Array) -> Array:
-    """The largest magnitude; zero if there is none."""
-    return jnp.max(jnp.abs(values), initial=0)
+    """The largest magnitude: zero if there is none, NaN if there is one. It has no derivative.
+
+    Magnitudes order as their bits do, and integers compare in a quarter of the instructions.
+    """
+    bits = jax.lax.bitcast_convert_type(jnp.abs(values), f"int{8 * values.dtype.itemsize}")
+    return jax.lax.bitcast_convert_type(jnp.max(bits, initial=0), values.dtype)
 
 
 def dot(a: Array, b: Array) -> Array:

@@ -87,10 +87,11 @@ class Point(NamedTuple):
         return jnp.isfinite(self.value + jnp.sum(self.gradient * 0))
 
 
-def evaluate(model: Model, x: Array, lam: Array, rho: Array) -> Point:
+def evaluate(model: Model, x: Array, lam: Array, rho: Array, inverse: Array) -> Point:
+    """`inverse` is `1 / rho`; dividing in every step would cost a fifth of a small one."""
     f, gradient = jax.value_and_grad(model.objective)(x)
     _, y, force = constraint_force(model.rows, x, lam, rho, model.floor, model)
-    return Point(x, f + dot((y - lam) / rho, y + lam) / 2, gradient + force, y)
+    return Point(x, f + dot((y - lam) * inverse, y + lam) / 2, gradient + force, y)
 
 
 def change(old: Point, new: Point, from_slopes: Array, short: Array) -> Array:
