@@ -106,6 +106,22 @@ def test_huge_cancelling_multipliers_do_not_pass_for_a_solution():
     assert status_of(solution) == Status.MAX_STEPS
 
 
+def test_a_row_that_should_be_released_does_not_hide_a_flat_direction():
+    problem = Problem(lambda x: (x[0] - 1) ** 2 + 1e-10 * (x[1] - 4) ** 2, lambda x: -x[1])
+    assert_solved(ap.solve(problem, [1.0, 0.0], multipliers=ap.Multipliers(1e-12)), [1, 4])
+
+
+def test_a_narrow_gap_is_infeasible():
+    problem = Problem(lambda x: x**2, lambda x: (1 + 1e-6 - x, x - 1))
+    assert status_of(ap.solve(problem, 0.0, method=ap.Newton())) == Status.INFEASIBLE
+
+
+def test_a_kink_returns_the_lowest_point_found():
+    assert ap.solve(
+        Problem(lambda x: jnp.abs(x - 1)), 3.0, method=ap.Adaptive()
+    ).x == pytest.approx(1)
+
+
 def test_a_steep_row_is_met_in_value_too():
     problem = Problem(lambda x: (x - 2) ** 2, lambda x: 1e6 * (x**2 - 1))
     assert 1e6 * (ap.solve(problem, 3.0).x ** 2 - 1) < 1e-6

@@ -44,7 +44,9 @@ def run(model: Model, method: Method, start: Outcome, tol: Array, max_steps: Arr
         posed = replace(model, emphasis=1 - history.anchoring.astype(model.dtype))
         s = survey(posed, state.x, state.multipliers, tol)
         errors = kkt.measure(posed, s, tol)
-        test = Test(s, errors, signals.failure, steps == start.steps, steps >= max_steps)
+        test = Test(
+            s, errors, signals.failure, best.objective, steps == start.steps, steps >= max_steps
+        )
         verdict, history = judge(model, method, origin, tol, test, history)
         y = jnp.where(errors.worst <= tol, errors.y, state.multipliers)
         here = Outcome(
@@ -66,7 +68,7 @@ def run(model: Model, method: Method, start: Outcome, tol: Array, max_steps: Arr
         return state, best._replace(status=verdict.status, steps=steps), history
 
     best = start._replace(x=origin, status=_refusal(model, method, start, tol, max_steps))
-    carry = method.init(model, origin, start.y), best, History.empty(model, origin)
+    carry = method.init(model, origin, start.y), best, History.empty(model, origin, start.y)
     best = jax.lax.while_loop(lambda c: c[1].status == RUNNING, test_and_advance, carry)[1]
     return best._replace(objective=model.objective(best.x))
 

@@ -35,6 +35,7 @@ class Test(NamedTuple):
     survey: Survey
     errors: kkt.Errors
     failure: Array  # the method's own signal
+    kept_objective: Array  # at the best point so far
     at_start: Array
     at_limit: Array
 
@@ -57,12 +58,13 @@ class History(NamedTuple):
     anchoring: Array  # whether the objective is set aside, in search of an anchor
     escape: Escape  # the last
     caution: Array
+    multipliers: Array  # at the last test
 
     @classmethod
-    def empty(cls, model: Model, origin: Array) -> "History":
+    def empty(cls, model: Model, origin: Array, multipliers: Array) -> "History":
         inf, zero, no = jnp.full((), jnp.inf, model.dtype), jnp.int32(0), jnp.bool(False)
         escape = Escape(jnp.zeros_like(origin), inf, no)
-        return cls(inf, zero, inf, zero, no, no, no, escape, jnp.ones_like(inf))
+        return cls(inf, zero, inf, zero, no, no, no, escape, jnp.ones_like(inf), multipliers)
 
 
 class Verdict(NamedTuple):
@@ -79,7 +81,11 @@ def judge(
     s, errors = test.survey, test.errors
     first_objective = jnp.where(jnp.isfinite(old.first_objective), old.first_objective, s.objective)
     feasible = errors.residuals.feasibility <= tol
-    infeasible = ~feasible & certificates.infeasible(model, s)
+    infeasible = jax.lax.cond(
+        ~feasible & ((old.fruitless > 0) | (test.failure != RUNNING)),
+        lambda: certificates.infeasible(model, s, old.multipliers),
+        lambda: jnp.bool(False),
+    )
     escaped, escape = _escape(model, test, origin, first_objective, old)
     escaped &= method.safeguarded & ~old.anchoring
     anchored = old.anchoring & feasible
@@ -118,7 +124,9 @@ def judge(
         (test.at_limit, first((errors.finite | ~test.at_start, Status.MAX_STEPS), (True, failure))),
     )
     certified = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
-    keep = (score < old.score) | certified | (test.at_start & (old.nudges == 0))
+    # Where the score cannot tell points apart, as at a kink, a lower feasible one is better.
+    lower = feasible & (s.objective < test.kept_objective) & (best > 0) & jnp.isfinite(score)
+    keep = (score < old.score) | lower | certified | (test.at_start & (old.nudges == 0))
 
     resumed = jnp.where(old.escape.violated, s.x, origin + old.escape.journey)
     nudged = _nudged(model, jnp.where(jnp.isfinite(s.x) & ~infeasible, s.x, origin), old.nudges)
@@ -136,6 +144,7 @@ def judge(
         anchoring=escaped | (old.anchoring & ~anchored),
         escape=select(escaped, escape, old.escape),
         caution=jnp.where(stiffen, _CAUTION, 1) * old.caution,
+        multipliers=s.y,
     )
     return Verdict(status, keep, restart, new_start, excess), history
 

@@ -33,14 +33,13 @@ _ATTRIBUTES = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
 # What XLA can emit inline. Anything else (scatter, sort, LAPACK, callbacks) needs its runtime.
 _INLINE = frozenset(
-    """abs acos add add_any and argmax argmin asin atan atan2 bitcast_convert_type broadcast_in_dim cbrt ceil
-    clamp
-    closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call custom_vjp_call
-    div dot_general dynamic_slice dynamic_update_slice eq erf exp exp2 expm1 floor ge gt integer_pow
-    iota is_finite jit le log log1p logistic lt lt_to max min mul ne neg not or pad pow reduce_and
-    reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev rsqrt scan select_n sign
-    sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack
-    while xor""".split()  # noqa: SIM905
+    """abs acos add add_any and argmax argmin asin atan atan2 bitcast_convert_type broadcast_in_dim
+    cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh
+    custom_jvp_call custom_vjp_call div dot_general dynamic_slice dynamic_update_slice eq erf
+    exp exp2 expm1 floor ge gt integer_pow iota is_finite jit le log log1p logistic lt lt_to max
+    min mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod
+    reduce_sum rem reshape rev rsqrt scan select_n sign sin sinh slice split sqrt square squeeze
+    stack stop_gradient sub tan tanh transpose unstack while xor""".split()  # noqa: SIM905
 )
 
 

@@ -1,28 +1,38 @@
 """Evidence that a problem has no solution."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .arrays import largest
 from .kkt import violations
+from .lagrangian import guarded
 from .model import Model
 from .survey import Survey
 
 _RAY = 1e6  # how many times the distance already travelled a ray is followed
 
 
-def infeasible(model: Model, s: Survey) -> Array:
-    """Whether `y' c` is at a positive minimum, which no point of a convex feasible set allows.
+def infeasible(model: Model, s: Survey, earlier: Array) -> Array:
+    """Whether `w' c` is at a positive minimum, which no point of a convex feasible set allows.
 
-    The weighted gradients must cancel, or a feasible set that is merely far away would pass.
+    The weights `w` tried are the multipliers, and their move since `earlier`, which is free of the
+    objective's pull. The weighted gradients must cancel, or a feasible set that is merely far away
+    would pass.
     """
-    small = model.eps**0.5
-    force = jnp.where(model.blocked(s.x, -s.force), 0, s.force)
-    weighted = jnp.sum(jnp.where(s.y != 0, s.y * s.rows, 0))
-    cancels = largest(force) <= small * (largest(s.terms) + jnp.sum(jnp.abs(s.y) * s.bend))
-    # Linearised, a feasible point is at least `weighted / |force|` away.
-    nearby = jnp.sum(jnp.abs(force) * (1 + jnp.abs(s.x)) / s.length)
-    return cancels & (weighted * small**0.5 > nearby)
+    small, pullback = model.eps**0.5, guarded(jax.vjp(model.rows, s.x)[1], model)
+
+    def proves(w: Array) -> Array:
+        force = pullback(w)[0]
+        force = jnp.where(model.blocked(s.x, -force), 0, force)
+        terms = jnp.where(w != 0, w * (s.slope + s.bend), 0)
+        cancels = largest(force * s.length) <= small * largest(terms)
+        # Linearised, a feasible point is at least `weighted / |force|` away.
+        weighted = jnp.sum(jnp.where(w != 0, w * s.rows, 0))
+        nearby = jnp.sum(jnp.abs(force) * (1 + jnp.abs(s.x)))
+        return cancels & jnp.isfinite(largest(terms)) & (weighted * small**0.5 > nearby)
+
+    return jnp.any(jax.vmap(proves)(jnp.stack([s.y, jnp.maximum(s.y - earlier, model.floor)])))
 
 
 def unbounded(model: Model, s: Survey, journey: Array, level: Array) -> Array:

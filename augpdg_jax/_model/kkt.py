@@ -130,7 +130,7 @@ def _implied_distance(
     # The step is believed only once the true gradient, evaluated there, confirms it.
     downhill = -jnp.sign(residual) * irregular(s.x) * model.eps ** (1 / 3)
     points = jax.vmap(lambda v: model.project(s.x + v * s.length))(jnp.stack([step, downhill]))
-    multipliers = jnp.stack([s.y + shift(step), s.y])
+    multipliers = jnp.stack([jnp.maximum(s.y + shift(step), model.floor), s.y])
     after, further = jax.vmap(lambda x, y: plain_gradient(model, x, y)[0] * s.length)(
         points, multipliers
     )
