@@ -103,6 +103,21 @@ def test_failed_lanes_do_not_poison_what_all_lanes_share():
     np.testing.assert_allclose(jax.jvp(jax.grad(total), (1.0,), (1.0,)), [6, 6], atol=1e-5)
 
 
+def test_a_shared_matrix_is_not_copied_for_every_lane():
+    problem = ap.Problem(lambda x, p: jnp.sum((x - (p[0] @ p[1])[:2]) ** 2))
+    vectors = np.random.default_rng(0).normal(size=(2003, 300))
+
+    def total(matrix):
+        settings = {"in_axes": (None, (None, 0)), "method": ap.AugPDG(0.4, 1.0)}
+        return ap.solve_batch(problem, np.zeros(2), (matrix, vectors), **settings).x.sum()
+
+    matrix = np.eye(300)
+    compiled = jax.jit(jax.grad(total)).lower(matrix).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < len(vectors) * matrix.nbytes / 2
+    expected = np.outer(np.arange(300) < 2, vectors.sum(axis=0))
+    np.testing.assert_allclose(compiled(matrix), expected, atol=1e-6)
+
+
 def test_degenerate_points():
     def run(b):
         """The same row twice; a row that just touches; a NaN gradient in an inactive row."""

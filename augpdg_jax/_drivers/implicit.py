@@ -24,6 +24,8 @@ from .root import Root
 from .sensitivity import Attempt, Solver, System, solve_iteratively, solve_least_squares, workspace
 from .stages import Call
 
+_NUMBERS_AT_ONCE = 2**24  # in the lanes that are linearised together; fewer means more passes
+
 
 @dataclass(frozen=True)
 class Lanes:
@@ -82,11 +84,20 @@ def _tangent(
 
 def _tangents(batched: Model, accelerator: bool, shared: batch.Shared, own: list[Array]) -> PyTree:
     """One device's lanes. All but the linear solves is cheap enough for a plain `vmap`."""
+    model, moves, _ = shared.fill(own)
+    # Each lane has its own copy of the tangent of what all share, so long batches go in chunks.
+    pairs = zip(jax.tree.leaves(batched), moves, strict=True)
+    copied = sum(move.size for varies, move in pairs if move is not None and not varies)
+    chunk = max(1, _NUMBERS_AT_ONCE // (copied + 10 * model.size))
 
     def each(function: Callable[..., PyTree], *more: Array) -> PyTree:
-        return jax.vmap(lambda lane, *a: function(Root(*shared.fill(lane)), *a))(own, *more)
+        def on_lane(lane: tuple[Any, ...]) -> PyTree:
+            return function(Root(*shared.fill(lane[0])), *lane[1:])
 
-    model = shared.fill(own)[0]
+        if len(own[0]) <= chunk:
+            return jax.vmap(on_lane)((own, *more))
+        return pieces.in_chunks(jax.checkpoint(jax.vmap(on_lane)), (own, *more), chunk)
+
     system = jax.lax.stop_gradient(System(model, *each(lambda root: root.system[1:])))
     width = lanes.device_width(workspace(model) * model.dtype.itemsize) if accelerator else 1
 

@@ -69,6 +69,17 @@ def padded(array: Any, size: int) -> Any:
     return (jnp if isinstance(array, Array) else np).pad(array, widths, mode="edge")
 
 
+def in_chunks(function: Callable[[PyTree], PyTree], lanes: PyTree, width: int) -> PyTree:
+    """Applies a function of `width` lanes to any number of them, inside a compiled call."""
+    size = len(jax.tree.leaves(lanes)[0])
+    count = -(-size // width)
+    chunks = jax.tree.map(
+        lambda a: padded(a, count * width).reshape(count, width, *a.shape[1:]), lanes
+    )
+    results = jax.lax.map(function, chunks)
+    return jax.tree.map(lambda a: a.reshape(count * width, *a.shape[2:])[:size], results)
+
+
 def _spread(lanes: PyTree, size: int, placement: Placement) -> tuple[PyTree, Array]:
     total = size + -size % placement.count
     lanes = jax.tree.map(lambda a: padded(a, total), lanes)

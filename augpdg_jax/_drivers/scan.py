@@ -18,7 +18,7 @@ from .._model.solution import Multipliers, Trajectory
 from .._model.survey import survey
 from . import lanes_last, xla_cpu
 from .batch import Shared
-from .pieces import padded
+from .pieces import in_chunks
 from .placement import Placement
 
 
@@ -107,7 +107,6 @@ def tiles(
     def on_device(shared: Shared, local: tuple[list[Array], Array]) -> Trajectory:
         size = len(local[1])
         across = min(width, size)
-        count = -(-size // across)
 
         def tile(lanes: list[Array]) -> PyTree:
             lanes = [jnp.moveaxis(a, 0, -1) for a in lanes]
@@ -126,13 +125,6 @@ def tiles(
             skip = functools.partial(jax.tree.map, jnp.zeros_like, jax.eval_shape(run, lanes))
             return jax.lax.cond(wanted[0], lambda: run(lanes), skip)
 
-        stacked = jax.tree.map(
-            lambda a: padded(a, count * across).reshape(count, across, *a.shape[1:]), local
-        )
-        observed = jax.tree.map(
-            lambda a: a.reshape(count * across, *a.shape[2:])[:size],
-            jax.lax.map(if_wanted, stacked),
-        )
-        return _trajectory(schedule, observed, (size,))
+        return _trajectory(schedule, in_chunks(if_wanted, local, across), (size,))
 
     return placement.per_device(on_device)(shared, (lanes, wanted))

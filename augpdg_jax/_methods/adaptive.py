@@ -20,10 +20,7 @@ from .scaling import objective_unit, penalties
 _PENALTY = 0.5  # at first, in curvatures; higher moves multipliers faster and conditions x worse
 _INEXACTNESS = 0.4  # the descent left in x, beside the multipliers' move, at which they move
 _PROGRESS = 0.7  # the fall in squared violation, a move, that leaves the penalty alone
-_NEAR, _NEAR_PENALTY = (
-    1.0,
-    4.0,
-)  # within this error the active rows are known, so stiffer is quicker
+_NEAR, _NEAR_PENALTY = 1.0, 4.0  # within this error the active rows are known: stiffer is quicker
 _MEMORY = 0.85  # the share of past descent that a step may give back
 _FADE = 0.95  # how slowly a long step, and the flat direction that it showed, is forgotten
 _FLATTEST = 1e-3  # the least curvature credited to a variable, beside the objective's unit

@@ -15,7 +15,7 @@ from .._model.solution import Status
 from .._model.survey import Survey, norms
 from .line_search import search
 from .method import RUNNING, Method, Signals
-from .newton_system import Dense, MatrixFree
+from .newton_system import Dense, MatrixFree, block_width
 from .scaling import objective_unit, penalties
 
 DENSE_LIMIT = 2000  # variables; a factorisation there takes about a tenth of a second
@@ -81,7 +81,11 @@ class Newton(Method):
 
     def workspace(self, model: Model) -> int:
         n = model.program.variables.size
-        matrices = 5 * n * n + 4 * min(n, 256) * model.size if self._is_dense(model) else 0
+        matrices = (
+            5 * n * n + 4 * min(n, block_width(model.size)) * model.size
+            if self._is_dense(model)
+            else 0
+        )
         return super().workspace(model) + matrices
 
     def stages(self, model: Model) -> list[tuple[Method, int | None]]:

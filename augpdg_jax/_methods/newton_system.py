@@ -16,8 +16,14 @@ from .._model.survey import norms
 
 Operator = Callable[[Array, Array], tuple[Array, Array]]
 
+_BLOCK_NUMBERS = 2**23  # in a block of columns; wider blocks use matrix kernels better
 _FORCING = 1e-4  # the share of the residual that an iterative solve may leave
 _MOST_PRODUCTS = 5000  # in one iterative solve; what it has by then is still a descent direction
+
+
+def block_width(size: int) -> int:
+    """How many columns to build at once, for a problem with this many variables and rows."""
+    return max(1, min(256, _BLOCK_NUMBERS // size))
 
 
 class Dense:
@@ -28,7 +34,7 @@ class Dense:
             return operator(v, weights * operator(v, jnp.zeros_like(weights))[1])[0]
 
         # In blocks, so that the functions' own intermediate arrays are not held n times over.
-        blocks = -(-x.size // 256)
+        blocks = -(-x.size // block_width(x.size + weights.size))
         width = -(-x.size // blocks)
         basis = jnp.eye(blocks * width, x.size, dtype=x.dtype).reshape(blocks, width, x.size)
         self.matrix = jax.lax.map(jax.vmap(column), basis).reshape(-1, x.size)[: x.size]
