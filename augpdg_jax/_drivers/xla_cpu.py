@@ -69,9 +69,10 @@ def quick_compilation(model: Model) -> Options:
     """For one problem so small that compiling is nearly all the time."""
     if not _is_small(model, _LARGEST_ARRAY // 10 - model.size):
         return ()
-    if _VERSION[:2] == (0, 12):
-        return (("xla_backend_optimization_level", 0),)
-    return _older_generator(model.program)
+    older = _older_generator(model.program)
+    return (
+        (("xla_backend_optimization_level", 0), *older) if older or _VERSION[:2] == (0, 12) else ()
+    )
 
 
 def wide_vectors(model: Model) -> Options:
