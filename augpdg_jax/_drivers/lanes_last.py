@@ -14,7 +14,7 @@ from jax import Array
 from jax.extend.core import Literal
 
 from .._model.arrays import PyTree
-from .._model.program import stage
+from .._model.program import bind, stage
 
 _ELEMENTWISE = frozenset(
     """add add_any and atan2 clamp div eq ge gt le lt max min mul ne or pow rem select_n
@@ -54,7 +54,7 @@ def _evaluate(jaxpr: Any, arguments: Sequence[_Value], width: int) -> list[_Valu
     for equation in jaxpr.eqns:
         inputs = [read(variable) for variable in equation.invars]
         if not any(value.varies for value in inputs):
-            outputs = [_Value(a, False) for a in _bind(equation, *(v.array for v in inputs))]
+            outputs = [_Value(a, False) for a in bind(equation, *(v.array for v in inputs))]
         elif equation.primitive.name == "jit":
             inner = equation.params["jaxpr"]
             constants = [_Value(a, False) for a in inner.consts]
@@ -65,21 +65,15 @@ def _evaluate(jaxpr: Any, arguments: Sequence[_Value], width: int) -> list[_Valu
     return [read(variable) for variable in jaxpr.outvars]
 
 
-def _bind(equation: Any, *arrays: Array) -> list[Array]:
-    primitive = equation.primitive
-    results = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
-    return results if primitive.multiple_results else [results]
-
-
 def _on_lanes(equation: Any, inputs: list[_Value], width: int) -> list[Array]:
     name = equation.primitive.name
     if name == "concatenate":
-        return _bind(equation, *(_spread(value, width) for value in inputs))
+        return bind(equation, *(_spread(value, width) for value in inputs))
     if name == "broadcast_in_dim":
         shape, axes = equation.params["shape"], equation.params["broadcast_dimensions"]
         return [jax.lax.broadcast_in_dim(inputs[0].array, (*shape, width), (*axes, len(shape)))]
     if name in _ELEMENTWISE:
         shape = (*equation.outvars[0].aval.shape, width)
-        return _bind(equation, *(jnp.broadcast_to(_spread(v, width), shape) for v in inputs))
+        return bind(equation, *(jnp.broadcast_to(_spread(v, width), shape) for v in inputs))
     in_axes = tuple(-1 if value.varies else None for value in inputs)
-    return jax.vmap(functools.partial(_bind, equation), in_axes, -1)(*(v.array for v in inputs))
+    return jax.vmap(functools.partial(bind, equation), in_axes, -1)(*(v.array for v in inputs))

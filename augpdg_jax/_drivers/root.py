@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.arrays import PyTree, join
-from .._model.lagrangian import guarded, plain_gradient
+from .._model.guard import guarded
+from .._model.lagrangian import plain_gradient
 from .._model.model import Model
 from .._model.solution import Solution
 from . import batch, stages

@@ -15,7 +15,7 @@ from jax.experimental import xla_metadata
 
 from .._model.arrays import PyTree, is_traced
 from .._model.model import Model
-from .._model.program import Code, Program, stage
+from .._model.program import Code, Program, equations, stage
 from .placement import is_staging
 
 _VERSION = jax.__version_info__[:3]
@@ -60,7 +60,7 @@ def _is_small(tree: PyTree, limit: int) -> bool:
 
 
 def _older_generator(program: Program) -> Options:
-    length = sum(len(list(code.equations())) for code in program.code.values())
+    length = sum(len(list(equations(code.jaxpr))) for code in program.code.values())
     wanted = _VERSION[:2] == (0, 10) and length <= _LONGEST_PROBLEM
     return (("xla_cpu_use_fusion_emitters", False),) if wanted else ()
 
@@ -97,8 +97,8 @@ def can_fuse(code: Code, library: bool) -> bool:
             return False
         return name in _INLINE and size < (_LIBRARY_SIZE if library else _LARGEST_ARRAY)
 
-    equations = list(code.equations()) if _VERSION == _FUSES else []
-    return 0 < len(equations) <= _LONGEST_SOLVER and all(map(inline, equations))
+    operations = list(equations(code.jaxpr)) if _VERSION == _FUSES else []
+    return 0 < len(operations) <= _LONGEST_SOLVER and all(map(inline, operations))
 
 
 def fused_loop(

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .arrays import largest
+from .guard import guarded
 from .kkt import violations
-from .lagrangian import guarded
 from .model import Model
 from .survey import Survey
 

@@ -13,26 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import PyTree, at_least, dot, is_floating
+from .arrays import PyTree, at_least, dot
+from .guard import guarded
 from .model import Model
-
-
-def guarded(pullback: Callable[..., Any], model: Model | None) -> Callable[..., Any]:
-    """A pullback in which a zero cotangent gives zero, even where a derivative is NaN or inf.
-
-    A pullback is a pytree of the local derivatives, so those can be zeroed. The stopping test
-    rejects an active row whose derivative is not finite.
-    """
-    if model and model.regular:
-        return pullback
-    known = set(map(id, jax.tree.leaves(model)))  # a large matrix of data needs no such pass
-
-    def guard(leaf: Any) -> Any:
-        if isinstance(leaf, Array) and id(leaf) not in known and is_floating(leaf):
-            return jax.lax.select(jax.lax.is_finite(leaf), leaf, jax.lax.full_like(leaf, 0))
-        return leaf
-
-    return jax.tree.map(guard, pullback)
 
 
 def constraint_force(

@@ -32,6 +32,22 @@ _REGULAR = frozenset(
 )
 
 
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every operation, those of inner calls and loops included."""
+    pending = [jaxpr]
+    while pending:
+        for equation in pending.pop().eqns:
+            yield equation
+            pending.extend(jaxprs_in_params(equation.params))
+
+
+def bind(equation: Any, *arrays: Array) -> list[Array]:
+    """Applies one operation."""
+    primitive = equation.primitive
+    results = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
+    return results if primitive.multiple_results else [results]
+
+
 @dataclass(frozen=True, eq=False)
 class Code:
     """One traced function."""
@@ -42,21 +58,13 @@ class Code:
     def __call__(self, constants: list[Array], *arguments: Array) -> list[Array]:
         return jax.core.eval_jaxpr(self.jaxpr, constants, *arguments)
 
-    def equations(self) -> Iterator[Any]:
-        """Every operation, those of inner calls and loops included."""
-        pending = [self.jaxpr]
-        while pending:
-            for equation in pending.pop().eqns:
-                yield equation
-                pending.extend(jaxprs_in_params(equation.params))
-
     @functools.cached_property
     def regular(self) -> bool:
         """Whether its derivatives are sure to be finite wherever its value is."""
         return all(
             e.primitive.name in _REGULAR
             or (e.primitive.name == "integer_pow" and e.params["y"] > 0)
-            for e in self.equations()
+            for e in equations(self.jaxpr)
         )
 
 

@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array
 
 from .arrays import finite_or, largest, ratio
-from .lagrangian import guarded, kkt_operator
+from .guard import guarded
+from .lagrangian import kkt_operator
 from .model import Model
 
 _PROBES = 8  # more probes measure norms better, and cost one derivative product each
