@@ -22,6 +22,7 @@ from .progress import progress_bar
 Job = Callable[[PyTree, list[Any], Any], PyTree]
 
 _SECONDS_A_CALL = 0.02  # longer hides Python's overhead; shorter balances cores and heeds Ctrl-C
+_TAPER = 6  # how many times shorter the last calls may be, so that the cores finish together
 _ALIGNMENT = 64  # bytes; JAX adopts memory so aligned without copying it
 
 
@@ -174,7 +175,7 @@ def _on_threads(
         with settings():
             while not stop.is_set():
                 with lock:
-                    fair = max(1, (size - taken) // (workers * grain))
+                    fair = max(1, grains // _TAPER, (size - taken) // (workers * grain))
                     start, count = taken, min(min(grains, fair) * grain, piece, size - taken)
                     taken += count
                 if count == 0:
@@ -183,7 +184,7 @@ def _on_threads(
                 for result, part in zip(results, jax.tree.leaves(call(start, count)), strict=True):
                     result[start : start + count] = np.asarray(part)[:count]
                 pace = _SECONDS_A_CALL / (time.perf_counter() - began)
-                grains = max(1, int(count / grain * min(pace, 8)))
+                grains = max(1, int(count / grain * pace))
                 with lock:
                     report(count)
 
