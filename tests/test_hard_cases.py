@@ -150,6 +150,18 @@ def test_a_steep_row_is_met_in_value_too():
     assert 1e6 * (ap.solve(problem, 3.0).x ** 2 - 1) < 1e-6
 
 
+def test_polishing_goes_on_when_auto_changes_method():
+    weights = np.geomspace(1, 100, 12)
+    problem = Problem(
+        lambda x, k: jnp.sum(jnp.exp(k * np.log(weights)) * (x - 1) ** 2),
+        equality=lambda x, k: 1e5 * (jnp.cumsum(x)[::2] - 1),
+    )
+    solution = ap.solve_batch(problem, np.full(12, 0.3), np.linspace(0, 2, 400), in_axes=(None, 0))
+    assert solution.success.all()
+    assert solution.steps.min() < 400 < solution.steps.max()
+    assert 1e5 * np.abs(np.cumsum(solution.x, axis=1)[:, ::2] - 1).max() < 1e-6
+
+
 def test_a_noisy_gradient_at_zero():
     data = np.random.default_rng(0).normal(size=50)
     data -= data.mean()

@@ -34,9 +34,12 @@ def unstarted(model: Model, x: Array, lam: Array) -> Outcome:
     return Outcome(x, lam, jnp.zeros_like(x), nan, Residuals(nan, nan, nan), status, steps)
 
 
-def run(model: Model, method: Method, start: Outcome, tol: Array, max_steps: Array) -> Outcome:
-    """Continues from `start` until a status is reached, or `max_steps` in all are taken."""
+def run(
+    model: Model, method: Method, start: Outcome, tol: Array, max_steps: Array, cap: int | None
+) -> Outcome:
+    """Continues from `start` until a status, `max_steps` in all, or `cap` steps more."""
     origin = model.project(start.x)
+    limit = max_steps if cap is None else jnp.minimum(max_steps, start.steps + cap)
 
     def test_and_advance(carry: tuple[Any, Outcome, History]) -> tuple[Any, Outcome, History]:
         state, best, history = carry
@@ -44,9 +47,8 @@ def run(model: Model, method: Method, start: Outcome, tol: Array, max_steps: Arr
         posed = replace(model, emphasis=1 - history.anchoring.astype(model.dtype))
         s = survey(posed, state.x, state.multipliers, tol)
         errors = kkt.measure(posed, s, tol)
-        test = Test(
-            s, errors, signals.failure, best.objective, steps == start.steps, steps >= max_steps
-        )
+        timing = steps == start.steps, steps >= limit, steps == 0, steps >= max_steps
+        test = Test(s, errors, signals.failure, best.objective, *timing)
         verdict, history = judge(model, method, origin, tol, test, history)
         y = jnp.where(errors.worst <= tol, errors.y, state.multipliers)
         here = Outcome(
@@ -58,7 +60,7 @@ def run(model: Model, method: Method, start: Outcome, tol: Array, max_steps: Arr
             # The method's own guess at the error times the next test, gauged by this one if near.
             gauged = (errors.worst < 1e4 * tol) & jnp.isfinite(signals.error)
             target = jnp.where(gauged, signals.error / verdict.excess, tol) / 3
-            return _steps(posed, method, method.review(posed, state, s), steps, max_steps, target)
+            return _steps(posed, method, method.review(posed, state, s), steps, limit, target)
 
         def start_again() -> tuple[Any, Array]:
             return method.init(model, verdict.new_start, jnp.zeros_like(y), history.caution), steps

@@ -54,9 +54,8 @@ class Stage:
             start = loop.unstarted(model, *call.start.packed(model))
         else:
             start = loop.unstarted(model, *flatten(model, previous))._replace(steps=previous.steps)
-        limit = call.max_steps if cap is None else jnp.minimum(call.max_steps, start.steps + cap)
         with jax.default_matmul_precision("highest"):
-            end = loop.run(model, method, start, call.tol, limit)
+            end = loop.run(model, method, start, call.tol, call.max_steps, cap)
         bounds = jnp.maximum(end.bound_force, 0), jnp.maximum(-end.bound_force, 0)
         x, multipliers = unflatten(model, end.x, end.y, *bounds)
         return Solution(x, end.objective, multipliers, end.status, end.steps, end.residuals)

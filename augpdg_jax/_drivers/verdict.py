@@ -27,7 +27,7 @@ from .._model.survey import Survey, irregular
 _NUDGES = 3
 _NUDGE = 1e-2  # relative: past any rounding, and short of another basin
 _CAUTION = 100.0  # what the first penalty is multiplied by, once it has proved too weak
-_POLISH_PATIENCE = 3  # tests that fail to halve a solved point's error, before it is returned
+_POLISH_PATIENCE = 5  # tests that fail to halve a solved point's error, before it is returned
 _RAW_VIOLATION = 10  # times `tol`: the aim for the rows' values in the user's own units
 
 
@@ -36,8 +36,10 @@ class Test(NamedTuple):
     errors: kkt.Errors
     failure: Array  # the method's own signal
     kept_objective: Array  # at the best point so far
-    at_start: Array
-    at_limit: Array
+    at_start: Array  # of this stage
+    at_limit: Array  # likewise
+    untouched: Array  # whether no stage has taken a step
+    exhausted: Array  # whether none may take another
 
 
 class Escape(NamedTuple):
@@ -104,7 +106,7 @@ def judge(
     score = jnp.where(old.anchoring | (escaped & ~solved), jnp.inf, score)
     clearly_better = score < old.score * jnp.where(old.score < 0, 2, 0.9)
     fruitless = jnp.where(clearly_better, 0, old.fruitless + 1)
-    polished = (solved & ((excess <= 1) | test.at_start)) | (fruitless >= _POLISH_PATIENCE)
+    polished = (solved & ((excess <= 1) | test.untouched)) | (fruitless >= _POLISH_PATIENCE)
 
     failure = first(
         (infeasible, jnp.where(old.satisfied, Status.STALLED, Status.INFEASIBLE)),
@@ -117,7 +119,7 @@ def judge(
     restart = (doubt | escaped | anchored) & ~test.at_limit
     best = jnp.minimum(score, old.score)
     status = first(
-        ((best < 0) & (polished | test.at_limit | restart | (failure != RUNNING)), Status.SOLVED),
+        ((best < 0) & (polished | test.exhausted | restart | (failure != RUNNING)), Status.SOLVED),
         (unbounded, Status.UNBOUNDED),
         (restart, RUNNING),
         ((failure != RUNNING) & ~doubt, failure),
