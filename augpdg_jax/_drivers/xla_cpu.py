@@ -18,7 +18,7 @@ from .._model.model import Model
 from .._model.program import Code, Program, equations, stage
 from .placement import is_staging
 
-_VERSION = jax.__version_info__[:3]
+_VERSION, _TESTED = jax.__version_info__[:3], ((0, 10), (0, 12))
 _LARGEST_ARRAY = 20_000  # entries; beyond that, XLA's library kernels and threads are faster
 # Fused loops, and version 0.10's quicker compilation, use an older code generator, which can take
 # many minutes on long scalar code. These bound a problem's operations, and a whole solver's.
@@ -67,17 +67,14 @@ def _older_generator(program: Program) -> Options:
 
 def quick_compilation(model: Model) -> Options:
     """For one problem so small that compiling is nearly all the time."""
-    if not _is_small(model, _LARGEST_ARRAY // 10 - model.size):
+    if _VERSION[:2] not in _TESTED or not _is_small(model, _LARGEST_ARRAY // 10 - model.size):
         return ()
-    older = _older_generator(model.program)
-    return (
-        (("xla_backend_optimization_level", 0), *older) if older or _VERSION[:2] == (0, 12) else ()
-    )
+    return (("xla_backend_optimization_level", 0), *_older_generator(model.program))
 
 
 def wide_vectors(model: Model) -> Options:
     """For tiles, whose loops over lanes can fill the widest vector registers."""
-    if _VERSION[:2] not in ((0, 10), (0, 12)):
+    if _VERSION[:2] not in _TESTED:
         return ()
     return (("xla_cpu_prefer_vector_width", 512), *_older_generator(model.program))
 
