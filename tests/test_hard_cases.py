@@ -162,6 +162,25 @@ def test_polishing_goes_on_when_auto_changes_method():
     assert 1e5 * np.abs(np.cumsum(solution.x, axis=1)[:, ::2] - 1).max() < 1e-6
 
 
+def test_a_slope_that_a_bound_forbids_does_not_excuse_a_violation():
+    problem = Problem(lambda x: x, equality=lambda x: 1e10 * x + 1, lower=0)
+    assert status_of(ap.solve(problem, 1.0)) == Status.INFEASIBLE
+
+
+def test_bounds_that_meet_a_row_to_rounding():
+    problem = Problem(lambda x: -x.sum(), lambda x: x.sum() + (0.1 + 0.2 - 0.3), lower=0)
+    assert_solved(ap.solve(problem, [1.0, 1.0]), [0, 0])
+
+
+@SOLVERS
+def test_a_kkt_point_worse_than_a_feasible_start_is_not_returned(method):
+    # The largest parcel. All slopes vanish where it is flat, and a long step lands there.
+    parcel = Problem(
+        lambda x: -jnp.prod(x), lambda x: x @ np.array([1, 2, 2]) - 72, lower=0, upper=42
+    )
+    assert_solved(ap.solve(parcel, [10.0, 10.0, 10.0], method=method), [24, 12, 12])
+
+
 def test_a_noisy_gradient_at_zero():
     data = np.random.default_rng(0).normal(size=50)
     data -= data.mean()

@@ -13,7 +13,7 @@ from .._model.arrays import select
 from .._model.model import Model
 from .._model.solution import Residuals, Status
 from .._model.survey import survey
-from .verdict import History, Test, first, judge
+from .verdict import History, Starts, Test, first, judge
 
 
 class Outcome(NamedTuple):
@@ -35,10 +35,17 @@ def unstarted(model: Model, x: Array, lam: Array) -> Outcome:
 
 
 def run(
-    model: Model, method: Method, start: Outcome, tol: Array, max_steps: Array, cap: int | None
+    model: Model,
+    method: Method,
+    x0: Array,
+    start: Outcome,
+    tol: Array,
+    max_steps: Array,
+    cap: int | None,
 ) -> Outcome:
     """Continues from `start` until a status, `max_steps` in all, or `cap` steps more."""
     origin = model.project(start.x)
+    starts = Starts(model.project(x0), origin)
     limit = max_steps if cap is None else jnp.minimum(max_steps, start.steps + cap)
 
     def test_and_advance(carry: tuple[Any, Outcome, History]) -> tuple[Any, Outcome, History]:
@@ -49,7 +56,7 @@ def run(
         errors = kkt.measure(posed, s, tol)
         timing = steps == start.steps, steps >= limit, steps == 0, steps >= max_steps
         test = Test(s, errors, signals.failure, best.objective, *timing)
-        verdict, history = judge(model, method, origin, tol, test, history)
+        verdict, history = judge(model, method, starts, tol, test, history)
         y = jnp.where(errors.worst <= tol, errors.y, state.multipliers)
         here = Outcome(
             s.x, y, errors.bound_force, s.objective, errors.residuals, best.status, steps

@@ -50,12 +50,13 @@ class Stage:
     def __call__(self, call: Call, previous: Solution | None) -> Solution:
         model = call.model
         method, cap = call.method.stages(model)[self.index]
+        x0, lam = call.start.packed(model)
         if previous is None:
-            start = loop.unstarted(model, *call.start.packed(model))
+            start = loop.unstarted(model, x0, lam)
         else:
             start = loop.unstarted(model, *flatten(model, previous))._replace(steps=previous.steps)
         with jax.default_matmul_precision("highest"):
-            end = loop.run(model, method, start, call.tol, call.max_steps, cap)
+            end = loop.run(model, method, x0, start, call.tol, call.max_steps, cap)
         bounds = jnp.maximum(end.bound_force, 0), jnp.maximum(-end.bound_force, 0)
         x, multipliers = unflatten(model, end.x, end.y, *bounds)
         return Solution(x, end.objective, multipliers, end.status, end.steps, end.residuals)

@@ -1,10 +1,12 @@
 """Decides, at each test of a point, whether a solve ends, goes on or starts again.
 
-There are three reasons to start again:
+There are four reasons to start again:
 
 - Doubt. A maximum or saddle of the violation passes for a minimum, and a start may sit on a
   singular point. Neither survives a nudge. A weak penalty can also lead into a local minimum of
   the violation, so infeasibility is believed only after a stiffer run from the start.
+- A setback. On a nonconvex problem a weak penalty can throw the iterate to a KKT point that is
+  worse than a feasible start. That too is believed only after a stiffer run.
 - An escape: the iterate has run far downhill. At that distance rounding hides violations, so the
   solve looks for a feasible anchor near the start, and tries the same direction from there.
 - The end of that search, if the direction failed. The solve resumes where it was or, if it had
@@ -42,6 +44,11 @@ class Test(NamedTuple):
     exhausted: Array  # whether none may take another
 
 
+class Starts(NamedTuple):
+    user: Array
+    stage: Array  # which an earlier stage may have left far away
+
+
 class Escape(NamedTuple):
     journey: Array  # from the start
     level: Array  # an objective that is bounded below, like 1 / x, would not go on to pass it
@@ -54,6 +61,7 @@ class History(NamedTuple):
     score: Array  # of the best point; lower is better, and a solution's is negative
     fruitless: Array  # tests since that was clearly bettered
     first_objective: Array
+    ceiling: Array  # the objective above which a solution is a setback
     nudges: Array
     suspected: Array  # whether an earlier run ended at a stationary point of the violation
     satisfied: Array  # whether a feasible point has been seen
@@ -66,7 +74,7 @@ class History(NamedTuple):
     def empty(cls, model: Model, origin: Array, multipliers: Array) -> "History":
         inf, zero, no = jnp.full((), jnp.inf, model.dtype), jnp.int32(0), jnp.bool(False)
         escape = Escape(jnp.zeros_like(origin), inf, no)
-        return cls(inf, zero, inf, zero, no, no, no, escape, jnp.ones_like(inf), multipliers)
+        return cls(inf, zero, inf, inf, zero, no, no, no, escape, jnp.ones_like(inf), multipliers)
 
 
 class Verdict(NamedTuple):
@@ -78,7 +86,7 @@ class Verdict(NamedTuple):
 
 
 def judge(
-    model: Model, method: Method, origin: Array, tol: Array, test: Test, old: History
+    model: Model, method: Method, starts: Starts, tol: Array, test: Test, old: History
 ) -> tuple[Verdict, History]:
     s, errors = test.survey, test.errors
     first_objective = jnp.where(jnp.isfinite(old.first_objective), old.first_objective, s.objective)
@@ -88,7 +96,7 @@ def judge(
         lambda: certificates.infeasible(model, s, old.multipliers),
         lambda: jnp.bool(False),
     )
-    escaped, escape = _escape(model, test, origin, first_objective, old)
+    escaped, escape = _escape(model, test, starts.user, first_objective, old)
     escaped &= method.safeguarded & ~old.anchoring
     anchored = old.anchoring & feasible
     unbounded = jax.lax.cond(
@@ -99,11 +107,12 @@ def judge(
 
     # A solution is polished while that is quick: a steep row can be near zero in distance, which
     # is all that the status may depend on, and yet far from it in value.
-    solved = errors.worst <= tol
+    setback = (errors.worst <= tol) & (s.objective > old.ceiling) & ~old.anchoring & ~test.at_limit
+    solved = (errors.worst <= tol) & ~setback
     raw = largest(kkt.violations(model, s.rows)) / _RAW_VIOLATION * method.safeguarded
     excess = jnp.maximum(errors.worst / method.polish, raw) / tol
     score = jnp.where(solved, -1 / (excess + model.eps), errors.score)
-    score = jnp.where(old.anchoring | (escaped & ~solved), jnp.inf, score)
+    score = jnp.where(old.anchoring | setback | (escaped & ~solved), jnp.inf, score)
     clearly_better = score < old.score * jnp.where(old.score < 0, 2, 0.9)
     fruitless = jnp.where(clearly_better, 0, old.fruitless + 1)
     polished = (solved & ((excess <= 1) | test.untouched)) | (fruitless >= _POLISH_PATIENCE)
@@ -116,7 +125,7 @@ def judge(
     )
     doubt = (infeasible & ~old.suspected) | ~errors.finite
     doubt &= ~escaped & ~anchored & (old.nudges < _NUDGES * method.safeguarded)
-    restart = (doubt | escaped | anchored) & ~test.at_limit
+    restart = (doubt | setback | escaped | anchored) & ~test.at_limit
     best = jnp.minimum(score, old.score)
     status = first(
         ((best < 0) & (polished | test.exhausted | restart | (failure != RUNNING)), Status.SOLVED),
@@ -130,14 +139,16 @@ def judge(
     lower = feasible & (s.objective < test.kept_objective) & (best > 0) & jnp.isfinite(score)
     keep = (score < old.score) | lower | certified | (test.at_start & (old.nudges == 0))
 
-    resumed = jnp.where(old.escape.violated, s.x, origin + old.escape.journey)
-    nudged = _nudged(model, jnp.where(jnp.isfinite(s.x) & ~infeasible, s.x, origin), old.nudges)
-    new_start = jnp.where(escaped, origin, jnp.where(anchored, resumed, nudged))
-    stiffen = ((anchored & old.escape.violated) | (doubt & infeasible)) & (
-        old.caution < model.eps**-0.4
-    )
+    resumed = jnp.where(old.escape.violated, s.x, starts.user + old.escape.journey)
+    doubted = jnp.where(jnp.isfinite(s.x) & ~infeasible, s.x, starts.stage)
+    again = jnp.where(setback, starts.stage, _nudged(model, doubted, old.nudges))
+    new_start = jnp.where(escaped, starts.user, jnp.where(anchored, resumed, again))
+    stiffen = setback | (anchored & old.escape.violated) | (doubt & infeasible)
+    stiffen &= old.caution < model.eps**-0.4
+    benchmark = feasible & method.safeguarded & ~jnp.isfinite(old.first_objective)
     history = History(
-        score=best,
+        score=jnp.where(setback, jnp.inf, best),
+        ceiling=jnp.where(benchmark, _ceiling(s, tol), jnp.where(setback, jnp.inf, old.ceiling)),
         fruitless=fruitless,
         first_objective=first_objective,
         nudges=old.nudges + doubt,
@@ -149,6 +160,11 @@ def judge(
         multipliers=s.y,
     )
     return Verdict(status, keep, restart, new_start, excess), history
+
+
+def _ceiling(s: Survey, tol: Array) -> Array:
+    """The objective here, and far more than a violation within `tol` or rounding could lower it."""
+    return s.objective + jnp.sqrt(tol) * jnp.sum(jnp.abs(s.gradient)) + tol * jnp.abs(s.objective)
 
 
 def _escape(

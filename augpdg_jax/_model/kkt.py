@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .arrays import finite_or, largest, ratio
+from .guard import guarded
 from .krylov import Iterate, conjugate_gradients
 from .lagrangian import kkt_operator, plain_gradient
 from .model import Model
@@ -51,6 +52,8 @@ def measure(model: Model, s: Survey, tol: Array) -> Errors:
     violation = violations(model, s.rows)
     slope = jnp.minimum(finite_or(s.slope, 0), 4 * s.chord)
     feasibility = largest(ratio(violation, slope))
+    if (model.has_bound("lower") or model.has_bound("upper")) and violation.size:
+        feasibility = jnp.maximum(feasibility, _distance_in_box(model, s, violation, tol))
     priced = jnp.where(y != 0, jnp.abs(s.rows), 0)
     slack = largest(ratio(jnp.where(violation > 0, 0, priced), s.slope))
     # Where gradients are nearly dependent, a tiny violation can buy much objective.
@@ -83,6 +86,19 @@ def measure(model: Model, s: Survey, tol: Array) -> Errors:
         finite,
         jnp.where(finite, finite_or(score, model.huge), jnp.inf),
     )
+
+
+def _distance_in_box(model: Model, s: Survey, violation: Array, tol: Array) -> Array:
+    """The most violated row's distance, without the slope that bounds do not let it use.
+
+    A tiny violation is spared: bounds that meet a row exactly may miss it by the data's rounding.
+    """
+    worst = jnp.arange(violation.size) == jnp.argmax(violation)
+    uphill = guarded(jax.vjp(model.rows, s.x)[1], model)(jnp.where(worst, jnp.sign(s.rows), 0))[0]
+    room = jnp.where(uphill > 0, s.x - model.bound("lower"), model.bound("upper") - s.x)
+    slope = jnp.sum(jnp.abs(uphill) * jnp.minimum(s.length, room / tol + jnp.abs(s.x)))
+    value = largest(violation)
+    return jnp.where(value > jnp.sqrt(tol), jnp.minimum(value / slope, 1), 0)
 
 
 def _implied_distance(
