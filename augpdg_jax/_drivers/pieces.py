@@ -215,7 +215,7 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 def _thread_settings() -> Callable[[], contextlib.ExitStack]:
     """JAX's context managers act on one thread, so the caller's are repeated in the others."""
-    managers = (
+    managers: tuple[Any, ...] = (
         jax.enable_x64,
         jax.default_device,
         jax.default_matmul_precision,
