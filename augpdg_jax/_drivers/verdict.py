@@ -106,7 +106,7 @@ def judge(
     )
 
     # A solution is polished while that is quick: a steep row can be near zero in distance, which
-    # is all that the status may depend on, and yet far from it in value.
+    # is what the stopping test measures, and yet far from it in value.
     setback = (errors.worst <= tol) & (s.objective > old.ceiling) & ~old.anchoring & ~test.at_limit
     solved = (errors.worst <= tol) & ~setback
     raw = largest(kkt.violations(model, s.rows)) / _RAW_VIOLATION * method.safeguarded
