@@ -95,3 +95,47 @@ def test_the_manual_s_example_on_two_processes(tmp_path):
     for process in (0, 1):
         last = (tmp_path / f"{process}.txt").read_text().splitlines()[-1]
         assert last == "1000 solved, 500 of them here; mean x = 1.333"
+
+
+def test_inside_the_user_s_shard_map():
+    run_python(
+        SHARDED
+        + """
+import jax.numpy as jnp
+mesh = Mesh(np.array(devices), ("i",))
+
+def closing_over(b):
+    inside = ap.Problem(lambda x: jnp.sum(jnp.cosh(x - b)))
+    return ap.solve(inside, jnp.zeros(3)).x
+
+def one_by_one(b):
+    return jax.vmap(lambda b: ap.solve(problem, 0.0, b).x)(b)
+
+def check_mapped(function, expected):
+    def total(mapping, b, shift):
+        return jnp.sum(mapping(lambda b, shift: function(b + shift))(b, shift) ** 2)
+
+    def mapped(f):
+        return jax.shard_map(f, mesh=mesh, in_specs=(P("i"), P()), out_specs=P("i"))
+
+    found = jax.jit(jax.value_and_grad(lambda *a: total(mapped, *a), (0, 1)))(limits, 0.1)
+    wanted = jax.value_and_grad(lambda b, s: jnp.sum(expected(b + s) ** 2), (0, 1))(limits, 0.1)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-5), found, wanted)
+
+for function in (solve, lambda b: solve(b, ap.Auto()), one_by_one):
+    check_mapped(function, lambda b: jnp.minimum(b, 2))
+check_mapped(closing_over, lambda b: b)
+check_mapped(path, lambda b: path(b, devices=devices[:1]))
+
+# The results differ between devices, and their type must say so.
+def claims_to_be_shared(b):
+    return solve(b, ap.Auto())
+
+try:
+    jax.jit(jax.shard_map(claims_to_be_shared, mesh=mesh, in_specs=P("i"), out_specs=P()))(limits)
+except ValueError as error:
+    assert "replication" in str(error)
+else:
+    raise AssertionError("the solutions were typed as equal on all devices")
+"""
+    )

@@ -176,6 +176,11 @@ def test_a_long_solve_with_a_callback_costs_a_bounded_multiple():
     assert sum(limits) < 13 * 30_000
 
 
+@pytest.mark.parametrize("bounds", [[(np.nan, 0.5), (None, np.nan)], Bounds(np.nan, [0.5, np.nan])])
+def test_a_nan_bound_is_no_bound(bounds):
+    assert_allclose(ap.minimize(rosenbrock, START, bounds=bounds).x, [0.5, 0.25], atol=1e-7)
+
+
 def test_failure_is_a_status():
     apart = LinearConstraint([[1, 1], [1, 1]], [2, -np.inf], [np.inf, 1], keep_feasible=True)
     with pytest.warns(OptimizeWarning, match="keep_feasible is ignored"):

@@ -37,6 +37,11 @@ class ConstrainedState(NamedTuple):
     inner_state: optax.OptState
 
 
+jax.export.register_namedtuple_serialization(
+    ConstrainedState, serialized_name="augpdg_jax.ConstrainedState"
+)
+
+
 def constrained(
     optimizer: optax.GradientTransformation,
     inequality: Constraints | None = None,

@@ -22,12 +22,14 @@ from .._methods.auto import Auto
 from .._methods.method import Method, settings_in
 from .._model.analysis import analysed
 from .._model.model import Model
+from .._native import machine
 from . import batch_inputs, inputs
 
 _AUTO = Auto()
 _SHARED: Any = False, False, False  # the method, `tol` and `max_steps` are those of every lane
 
 
+@machine.with_fallback
 def solve(
     problem: Problem,
     x0: PyTree,
@@ -70,6 +72,7 @@ def solve(
     return inputs.like_start(implicit.differentiable(run, call, None), x0)
 
 
+@machine.with_fallback
 def solve_batch(
     problem: Problem,
     x0: PyTree,

@@ -10,7 +10,7 @@ from .._batch import chunks, lanes, placement, tiles, xla_cpu
 from .._batch.progress import check_progress
 from .._core import memory
 from .._core.arrays import PyTree, whole_number
-from .._core.lanes import split
+from .._core.lanes import Shared, split
 from .._core.leaves import numeric
 from .._core.problem import Problem
 from .._core.solution import Multipliers, Trajectory
@@ -19,6 +19,7 @@ from .._methods.method import Method, settings_in
 from .._model.model import Model
 from .._tracing.cache import compiled
 from .._tracing.capture import capture
+from .._tracing.varying import per_shard
 from . import batch_inputs, inputs
 
 Record = Callable[[PyTree, Multipliers], PyTree]
@@ -66,7 +67,7 @@ def trajectory(
     model, start = inputs.prepare(problem, x0, params, multipliers)
     schedule, call = _prepare(model, start, method, steps, every, record, x0)
     _require_memory(_lane_bytes(model, schedule))
-    return inputs.like_start(compiled(scan.one, schedule)(call), x0)
+    return inputs.like_start(per_shard(compiled(scan.one, schedule), call), x0)
 
 
 def trajectory_batch(
@@ -118,7 +119,11 @@ def trajectory_batch(
     if options and method.leafwise:
         schedule = replace(schedule, repeat=xla_cpu.repeat)
     job = compiled(tiles.run, schedule, where, width, options=options)
-    return inputs.like_start(chunks.run(job, shared, own, where, chunk, width, progress), x0)
+
+    def run(shared: Shared, own: list[jax.Array]) -> Trajectory:
+        return chunks.run(job, shared, own, where, chunk, width, progress)
+
+    return inputs.like_start(per_shard(run, shared, own), x0)
 
 
 def _prepare(

@@ -19,6 +19,7 @@ from jax.interpreters import batching, mlir
 from .._core import settings
 from .._core.arrays import PyTree
 from .._core.lanes import Shared, split
+from .._native import machine
 from .._tracing.cache import compiled
 
 
@@ -75,18 +76,19 @@ def _shapes(wanted: Any, *_: Any, job: _Job) -> list[Any]:
     return [jax.core.ShapedArray((*wanted.shape, *a.shape), a.dtype) for a in job.results]
 
 
+@machine.with_fallback
 def _lower(accelerator: bool, context: Any, *operands: Any, job: _Job) -> Any:
-    exported = getattr(context.module_context.lowering_parameters, "for_export", False)
-    target = Target(not (accelerator or exported), accelerator)
+    exported = context.module_context.lowering_parameters.for_export
+    target = Target(not (accelerator or exported or machine.failure()), accelerator)
     return mlir.lower_fun(functools.partial(_expand, target, job=job))(context, *operands)
 
 
 def _batch(
-    operands: list[Array], axes: list[int | None], job: _Job
-) -> tuple[list[Array], list[int]]:
-    pairs = list(zip(operands, axes, strict=True))
-    outer = next(a.shape[axis] for a, axis in pairs if axis is not None)
-    inner = operands[0].shape[1 if axes[0] == 0 else 0]
+    mapped: Any, operands: list[Array], axes: list[int | None], job: _Job
+) -> tuple[list[Array], list[int | None]]:
+    if all(axis is None for axis in axes):
+        return _primitive.bind(*operands, job=job), [None] * len(job.results)
+    outer, inner = mapped.size, operands[0].shape[1 if axes[0] == 0 else 0]
 
     def fold(array: Array, axis: int | None, has_lanes: bool) -> Array:
         if axis is None and not has_lanes:
@@ -106,6 +108,6 @@ def _batch(
 
 _primitive.def_impl(_run)
 _primitive.def_abstract_eval(_shapes)
-batching.primitive_batchers[_primitive] = _batch
+batching.fancy_primitive_batchers[_primitive] = _batch
 mlir.register_lowering(_primitive, functools.partial(_lower, False), platform="cpu")
 mlir.register_lowering(_primitive, functools.partial(_lower, True))

@@ -2,7 +2,7 @@
 
 import enum
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -12,6 +12,22 @@ from . import settings
 from .arrays import PyTree
 
 RUNNING = -1  # the status of a solve that has not ended
+
+T = TypeVar("T", bound=type)
+
+
+def result_type(kind: T) -> T:
+    """Makes a dataclass a pytree that a function may return through `jax.export`.
+
+    Exported files hold the class's public name, so the class may move between modules.
+    """
+    jax.export.register_pytree_node_serialization(
+        jax.tree_util.register_dataclass(kind),
+        serialized_name=f"augpdg_jax.{kind.__name__}",
+        serialize_auxdata=lambda _: b"",
+        deserialize_auxdata=lambda _: (),
+    )
+    return kind
 
 
 class Status(enum.IntEnum):
@@ -55,7 +71,7 @@ _MESSAGES = {
 }
 
 
-@jax.tree_util.register_dataclass
+@result_type
 @dataclass(frozen=True)
 class Multipliers:
     """Lagrange multipliers in the user's units, each with the structure of what it belongs to.
@@ -75,7 +91,7 @@ class Multipliers:
     upper: PyTree = None
 
 
-@jax.tree_util.register_dataclass
+@result_type
 @dataclass(frozen=True)
 class Residuals:
     """The errors in the KKT conditions, free of the problem's units.
@@ -93,7 +109,7 @@ class Residuals:
     complementarity: Array
 
 
-@jax.tree_util.register_dataclass
+@result_type
 @dataclass(frozen=True, repr=False)
 class Solution:
     """The result of `solve`; from `solve_batch`, every array has the batch axis first.
@@ -178,7 +194,7 @@ class _Plain(str):
         return " ".join(self.split())
 
 
-@jax.tree_util.register_dataclass
+@result_type
 @dataclass(frozen=True)
 class Trajectory:
     """The iterates of a method, with a time axis that begins at the start.

@@ -28,6 +28,7 @@ from .._engine.call import Call
 from .._methods.interior_point import InteriorPoint
 from .._model.model import Model
 from .._tracing.cache import compiled
+from .._tracing.varying import per_shard
 from . import factored
 from .kkt_system import KKTSystem
 from .sensitivity import LinearSystem, solve_iteratively, solve_least_squares, workspace
@@ -49,7 +50,7 @@ def differentiable(run: Callable[[Call], Solution], call: Call, many: Lanes | No
     """`run(call)`, with the implicit derivative in place of the loop's."""
     if not is_traced(call):
         return run(call)
-    solve = jax.custom_jvp(run)
+    solve = jax.custom_jvp(lambda call: per_shard(run, call))
 
     def rule(primals: tuple[Call], tangents: tuple[Call]) -> tuple[Solution, Solution]:
         dmodel = [
@@ -61,7 +62,9 @@ def differentiable(run: Callable[[Call], Solution], call: Call, many: Lanes | No
         zeros = jax.tree.map(_zero_tangent, solution)
         if not jax.tree.leaves(dmodel) or solution.status.size == 0:
             return solution, zeros
-        x, objective, multipliers = compiled(_tangent, many)(call.model, dmodel, solution)
+        x, objective, multipliers = per_shard(
+            compiled(_tangent, many), call.model, dmodel, solution
+        )
         return solution, replace(zeros, x=x, objective=objective, multipliers=multipliers)
 
     solve.defjvp(rule, symbolic_zeros=True)

@@ -12,6 +12,7 @@ import numpy as np
 from .._core import memory, settings
 from .._core.arrays import is_readable
 from .._linalg.ordering import TooMuchFill
+from .._native import probe
 from .._sparse.graph import Unsupported
 from .._tracing.cache import Cache
 from .._tracing.capture import is_matrix
@@ -47,6 +48,8 @@ def analysed(model: Model, batched: Sequence[Any]) -> Model:
 
     `batched` says which of its `numbers` have the lanes' axis.
     """
+    if obstacle := probe.obstacle():
+        return replace(model, refusal=obstacle)
     leaves = model.numbers()
     shapes = [
         jax.ShapeDtypeStruct(a.shape[varies:], a.dtype)

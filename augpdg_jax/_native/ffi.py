@@ -1,20 +1,19 @@
 """Compiles a function for this processor, and registers it as a foreign function of XLA."""
 
-import functools
 import hashlib
-import re
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 
-from . import threads
+from . import machine, threads
 from .builder import ENTRY, INDEX, POINTER, Buffer, Builder
 
-# Byte offsets in the structures of XLA's `xla/ffi/api/c_api.h`, whose layout is a stable interface.
+# The version of XLA's `xla/ffi/api/c_api.h` that the byte offsets below were read from. The handler
+# states it, so an XLA whose structures differ refuses the handler and does not call it.
+_INTERFACE_VERSION = (0, 3)
 _FRAME_EXTENSION, _FRAME_ARGUMENTS, _FRAME_RESULTS = 8, 72, 112
 _EXTENSION_TYPE, _EXTENSION_METADATA, _METADATA_QUERY = 8, 24, 1
 _METADATA_MAJOR, _METADATA_MINOR, _METADATA_TRAITS = 24, 28, 32
@@ -41,16 +40,13 @@ def register(
     source = str(_handler(emit, tables, results, dtype, width))
     name = f"augpdg_{title}_{hashlib.blake2b(source.encode(), digest_size=8).hexdigest()}"
     if name not in _engines:
-        _engines[name] = _compile(source)
-        address = _engines[name].get_function_address("handler")
-        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(address), platform="cpu")
+        with machine.attempt():
+            engine = machine.load(source)
+            address = engine.get_function_address("handler")
+            jax.local_devices(backend="cpu")  # Until XLA has started, it postpones its refusal.
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(address), platform="cpu")
+        _engines[name] = engine
     return name
-
-
-@functools.cache
-def _interface_version() -> tuple[int, ...]:
-    header = (Path(jax.ffi.include_dir()) / "xla/ffi/api/c_api.h").read_text()
-    return tuple(map(int, re.findall(r"#define XLA_FFI_API_M(?:AJOR|INOR) (\d+)", header)))
 
 
 def _field(code: Any, base: Any, offset: int, kind: Any = POINTER) -> Any:
@@ -104,25 +100,6 @@ def _answer_registration(code: Any, frame: Any) -> None:
         with code.if_then(code.icmp_signed("==", kind, ENTRY(_METADATA_QUERY))):
             metadata = code.load(_field(code, extension, _EXTENSION_METADATA))
             offsets = _METADATA_MAJOR, _METADATA_MINOR, _METADATA_TRAITS
-            for offset, value in zip(offsets, (*_interface_version(), 0), strict=True):
+            for offset, value in zip(offsets, (*_INTERFACE_VERSION, 0), strict=True):
                 code.store(ENTRY(value), _field(code, metadata, offset, ENTRY))
             code.ret(POINTER(None))
-
-
-def _compile(source: str) -> Any:
-    binding.initialize_native_target()
-    binding.initialize_native_asmprinter()
-    machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
-        cpu=binding.get_host_cpu_name(),
-        features=binding.get_host_cpu_features().flatten(),
-        jit=True,
-    )
-    module = binding.parse_assembly(source)
-    module.verify()
-    # The loops are vector code already, and need only their variables put in registers.
-    passes = binding.create_new_module_pass_manager()
-    passes.add_sroa_pass()
-    passes.run(module, binding.create_pass_builder(machine, binding.PipelineTuningOptions()))
-    engine = binding.create_mcjit_compiler(module, machine)
-    engine.finalize_object()
-    return engine

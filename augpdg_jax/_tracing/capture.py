@@ -17,13 +17,18 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .._core.arrays import PyTree, is_floating, is_traced
-from . import walk
+from . import custom_rules, walk
 from .cache import Cache
 from .code import Code, describe, trace
 from .walk import Body
 
 _codes: Cache[Code] = Cache(256)
-_CUSTOM = ("custom_jvp_call", "custom_vjp_call")
+# The parameters that `walk.rebuild` reads, beside the bodies, and that the shapes do not imply.
+_SETTINGS = {
+    "scan": ("length", "reverse"),
+    "while": ("cond_nconsts",),
+    **dict.fromkeys(walk.CHECKPOINTS, ("policy",)),
+}
 
 
 def capture(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[Code, list[Array]]:
@@ -108,8 +113,8 @@ class _Reader:
     def _settings(self, equation: Any, entered: bool) -> Hashable:
         params = equation.params
         if entered:
-            return tuple(params.get(k) for k in ("length", "reverse", "cond_nconsts", "policy"))
-        if equation.primitive.name in _CUSTOM:  # its rules are new objects at every trace
+            return tuple(params[name] for name in _SETTINGS.get(equation.primitive.name, ()))
+        if equation.primitive.name in custom_rules.CUSTOM_CALLS:  # its rules are new at every trace
             self.has_custom_rule = True
             return self._setting(params["call_jaxpr"])
         return tuple((name, self._setting(value)) for name, value in params.items())
@@ -164,35 +169,14 @@ def is_matrix(array: Any) -> bool:
 
 def _derivative_key(code: Code) -> Hashable:
     """What custom derivative rules do, which only a trace of the derivatives shows."""
-    variables = code.body.jaxpr.invars
-    arguments = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables]
-    constants = list(code.body.constants)
+    jaxpr, count = code.body.jaxpr, len(code.body.constants)
 
-    def function(values: list[Array]) -> list[Array]:
-        body = Body(code.body.jaxpr, values[: len(constants)])
-        return walk.evaluate(body, values[len(constants) :], walk.bind)
+    def function(*values: Array) -> list[Array]:
+        return walk.evaluate(Body(jaxpr, values[:count]), values[count:], walk.bind)
 
-    def derivative(mode: Callable[..., Any], values: list[Array]) -> list[Array]:
-        def of_floats(floats: list[Array]) -> list[Array]:
-            rest = iter(floats)
-            outputs = function([next(rest) if is_floating(a) else a for a in values])
-            return list(filter(is_floating, outputs))
-
-        return mode(of_floats, list(filter(is_floating, values)))
-
-    def reverse(f: Callable[..., Any], x: list[Array]) -> list[Array]:
-        value, pullback = jax.vjp(f, x)
-        return pullback(value)
-
-    for mode in (reverse, lambda f, x: jax.jvp(f, (x,), (x,))):
-        try:
-            traced = trace(
-                functools.partial(derivative, mode), [*map(describe, constants), *arguments]
-            )
-        except Exception:  # JAX refuses a mode with errors of many types
-            continue
-        return _Reader(hoist=False).read(traced.body)[0]
-    return object()
+    arguments = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in jaxpr.invars]
+    traced = custom_rules.derivative(function, [*code.body.constants, *arguments], count)
+    return _Reader(hoist=False).read(traced.body)[0] if traced else object()
 
 
 def _replay(
@@ -210,8 +194,10 @@ def _replay(
         for position, index in moved.items():
             vector = vectors[equation.invars[position].aval.dtype]
             inputs[position] = jax.lax.index_in_dim(vector, index, keepdims=False)
+        if equation.primitive.name == "pvary":  # a type of the user's `shard_map`; see `varying.py`
+            return inputs
         if not inner:
-            return walk.bind(equation, inputs)
+            return custom_rules.bind(equation, inputs)
         pairs = zip(walk.bodies(equation), inner, strict=True)
         functions = [functools.partial(_replay, b, p, arrays, vectors) for b, p in pairs]
         return walk.rebuild(equation, inputs, functions)

@@ -83,7 +83,7 @@ def problem(
 
 def _bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(bounds, optimize.Bounds):
-        return _limits(bounds.lb, bounds.ub, size, "bounds")
+        return _limits(bounds.lb, bounds.ub, size, "bounds", nan_is_free=True)
     try:
         pairs = [(low, high) for low, high in (() if bounds is None else bounds)]
     except (TypeError, ValueError):
@@ -92,11 +92,13 @@ def _bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
         ) from None
     sides = zip(*pairs or [(None, None)], strict=True)
     lower, upper = ([np.asarray(limit).item() for limit in side] for side in sides)
-    return _limits(lower, upper, size, "bounds")
+    return _limits(lower, upper, size, "bounds", nan_is_free=True)
 
 
-def _limits(lower: Any, upper: Any, size: int, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Both as vectors of this size, with infinities for `None`."""
+def _limits(
+    lower: Any, upper: Any, size: int, name: str, nan_is_free: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Both as vectors of this size, with infinities for `None`, and for NaN if asked."""
 
     def vector(given: Any, free: float) -> np.ndarray:
         limits = np.ravel(np.asarray(given))
@@ -104,7 +106,8 @@ def _limits(lower: Any, upper: Any, size: int, name: str) -> tuple[np.ndarray, n
             raise ValueError(f"{name} must have limits for {size} entries, got {limits.size}")
         if limits.dtype == object:
             limits = np.array([free if limit is None else limit for limit in limits])
-        return np.broadcast_to(limits, size).astype(np.float64)
+        limits = np.broadcast_to(limits, size).astype(np.float64)
+        return np.where(np.isnan(limits) & nan_is_free, free, limits)
 
     lower, upper = vector(lower, -np.inf), vector(upper, np.inf)
     for i in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)):

@@ -8,12 +8,12 @@ from jax import Array
 
 from ..._core.arrays import PyTree
 from ..._core.leaves import numeric
-from ..._core.solution import Solution, Status
+from ..._core.solution import Solution, Status, result_type
 
 _MINIMA_SHOWN, _VARIABLES_SHOWN = 10, 4  # in the table
 
 
-@jax.tree_util.register_dataclass
+@result_type
 @dataclass(frozen=True, repr=False)
 class MultistartResult:
     """The minima that many starts found. It prints as a table.
