@@ -219,6 +219,13 @@ OPERATIONS = {
     ),
     "softmax": lambda x, p: (special.logsumexp(x), jax.nn.softplus(x), jax.nn.softmax(x)),
     "gammaln": lambda x, p: special.gammaln(x),
+    "normal distribution": lambda x, p: (
+        special.ndtr(3 * x) + special.log_ndtr(9 * x),
+        special.ndtri(jax.nn.sigmoid(4 * x)),
+    ),
+    "polynomials": lambda x, p: (jnp.polyval(p["a"], x), jnp.polyval(x, x), jnp.sinc(x)),
+    "fresnel": lambda x, p: special.fresnel(2 * x),
+    "other logarithms": lambda x, p: (jnp.log2(x**2), jnp.log10(x**2), special.kl_div(x**2, 2)),
     "digamma": lambda x, p: special.digamma(x),
     "powers": lambda x, p: (
         (x**2) ** x + 2.0**x + (x**2) ** p["a"],

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.arrays import is_floating
 from .._core.lanes import Shared
 from .._core.solution import RUNNING, Outcome, Residuals, Solution, Status
 from .._methods.method import TileMethod
 from .._model.model import Model
 from .._model.system import System, padded
-from .._model.tile import sizes, system_of
+from .._model.tile import sizes, system_of, working_dtype
 from . import log
 from .call import Call, as_solution
 
@@ -35,7 +36,8 @@ def tile(shared: Shared, own: list[Array], wanted: Array, threaded: bool = True)
         call: Call = shared.fill(own)
         (x, y), (n, m) = call.start.packed(call.model), sizes(call.model)
         refusal = jnp.where(wanted, call.refusal(y), jnp.int32(Status.STALLED))
-        scalars = call.start.warm | (call.max_steps == 0), refusal, call.tol, call.max_steps
+        x, y, tol = (a.astype(working_dtype(call.model)) for a in (x, y, call.tol))
+        scalars = call.start.warm | (call.max_steps == 0), refusal, tol, call.max_steps
         return padded(x, n), padded(y, m), *(jnp.reshape(a, 1) for a in scalars)
 
     system = system_of(*shared.part(lambda call: call.model, own), len(wanted), threaded)
@@ -87,6 +89,7 @@ def solutions(model: Model, outcome: Outcome) -> Solution:
     real = outcome._replace(
         x=outcome.x[:n], y=outcome.y[:m], bound_multipliers=outcome.bound_multipliers[:n]
     )
+    real = jax.tree.map(lambda a: a.astype(model.dtype) if is_floating(a) else a, real)
     return jax.vmap(lambda lane: as_solution(model, lane), in_axes=-1)(real)
 
 

@@ -16,7 +16,7 @@ from .._core.arrays import finite_or
 from .._core.lanes import Shared
 from .._model.scales import first_scales, local_scales
 from .._model.system import System, padded, rigid
-from .._model.tile import sizes, system_of
+from .._model.tile import sizes, system_of, working_dtype
 
 _REGULARISATION = 0.5  # a power of eps; a smaller shift needs fewer rounds, and factorises worse
 _IF_INCONSISTENT = 0.33  # likewise, and a larger shift, since null vectors magnify rounding
@@ -45,13 +45,17 @@ def solve(shared: Shared, own: list[Array], width: int) -> Array:
         (n, m), cut = sizes(model), x.size
         parts = (x, y), *((a[:cut], a[cut:]) for a in (moving.astype(x.dtype), target))
         return tuple(
-            padded(a, size) for pair in parts for a, size in zip(pair, (n, m), strict=True)
+            padded(a.astype(working_dtype(model)), size)
+            for pair in parts
+            for a, size in zip(pair, (n, m), strict=True)
         )
 
     system = system_of(*shared.part(lambda arguments: arguments[0].model, own), width)
     u, v = system.call(_refined, (), *jax.vmap(lane, out_axes=1, axis_size=width)(own))
     program = shared.fill(own)[0].model.program
-    return jnp.concatenate([u[: program.variables.size], v[: program.rows.size]]).T
+    return jnp.concatenate([u[: program.variables.size], v[: program.rows.size]]).T.astype(
+        program.dtype
+    )
 
 
 def _refined(

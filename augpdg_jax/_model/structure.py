@@ -2,7 +2,7 @@
 
 The tape is recorded from JAX's own derivatives, in reverse mode twice over: that gives `H v` and
 `J v`, and works with `custom_vjp` too. Zeros of closed-over matrices count as structure, and so do
-arrays of indices. All other numbers are the tape's data. The scheme is model-derived.
+arrays of indices. All other numbers are the tape's data.
 """
 
 import hashlib
@@ -21,7 +21,7 @@ from .._linalg.ordering import TooMuchFill
 from .._linalg.sparse_ldl import SparseLDL
 from .._linalg.sparse_matrix import Entries, SparseMatrix
 from .._linalg.tables import rounded
-from .._sparse import linear
+from .._sparse import hoisting, linear
 from .._sparse.graph import (
     DATA,
     DIRECTION,
@@ -32,7 +32,8 @@ from .._sparse.graph import (
     Nodes,
     Unsupported,
 )
-from .._sparse.record import Recorder, hoisted_values
+from .._sparse.hoisting import Place, Scope
+from .._sparse.record import Recorder
 from .._sparse.schedule import Schedule, schedule
 from .._sparse.tape import Tape
 from .._tracing.code import describe, trace
@@ -63,24 +64,25 @@ class Structure:
     rows: int
     slots: int
     data_size: int
+    dtype: np.dtype  # of the tape and the solve: the model's, or float64 if a function needs that
     linear: bool  # whether the constraints are
     digest: bytes  # of the fields that are not compared
     nonzeros: tuple[int, int, int] = field(compare=False)  # Jacobian, Hessian's triangle, factor
-    body: Body = field(compare=False)
-    hoisted: tuple[int, ...] = field(compare=False)
+    scope: Scope = field(compare=False)
+    hoisted: tuple[Place, ...] = field(compare=False)
     picks: list[np.ndarray] = field(compare=False)  # of each leaf and each hoisted value
     constants: np.ndarray = field(compare=False)
 
     def data(self, model: Model) -> Array:
         leaves = model.numbers()
-        sources = [*leaves, *hoisted_values(self.body, [*leaves, *[None] * 4], self.hoisted)]
+        sources = [*leaves, *hoisting.values(self.scope, [*leaves, *[None] * 4], self.hoisted)]
         parts = [
             (jnp.ravel(source) if len(pick) == source.size else jnp.ravel(source)[pick])
             for source, pick in zip(sources, self.picks, strict=True)
             if len(pick)
         ]
-        parts = [jnp.asarray(part, model.dtype) for part in (*parts, self.constants)]
-        return padded(join(parts, model.dtype), self.data_size)
+        parts = [jnp.asarray(part, self.dtype) for part in (*parts, self.constants)]
+        return padded(join(parts, self.dtype), self.data_size)
 
 
 def analyse(
@@ -102,8 +104,9 @@ def analyse(
         graph.inputs(rows, WEIGHT),
         graph.inputs(1, WEIGHT),
     )
-    direction, recorder = graph.inputs(n, DIRECTION), Recorder(graph)
-    outputs = recorder.record(body, [*leaves, x[:n], y[:m], weight, direction])
+    scope = Scope.of(body, [*[True] * len(leaves), *[False] * 4])
+    direction, recorder = graph.inputs(n, DIRECTION), Recorder(graph, scope, model.dtype)
+    outputs = recorder.record([*leaves, x[:n], y[:m], weight, direction])
     objective, values, gradient, residual, hessian_product, jacobian_product = outputs
 
     both = linear.coefficients(
@@ -146,17 +149,17 @@ def analyse(
         ldl,
         kinds,
     )
-    sources = [*leaves, *(nodes for outputs in recorder.hoisted.values() for nodes in outputs)]
+    sources = [*leaves, *recorder.hoisted.values()]
     picks, hoisted = _picks(plan, sources, len(graph)), tuple(recorder.hoisted)
     digest = hashlib.blake2b(repr((hoisted, list(map(len, picks)))).encode())
     for array in (*picks, plan.constants):
         digest.update(array.tobytes())
     data_size = _other_than(rounded(given), variables, rows)
     slots = rounded(max(plan.size, data_size))
-    sizes = variables, rows, slots, data_size, is_linear
+    sizes = variables, rows, slots, data_size, recorder.dtype, is_linear
     constraints = int(np.count_nonzero(jacobian.rows < model.program.rows.size))
     nonzeros = constraints, len(hessian.rows), int(ldl.column_starts[-1])
-    described = nonzeros, body, hoisted, picks, plan.constants
+    described = nonzeros, scope, hoisted, picks, plan.constants
     return Structure(*sizes, digest.digest(), *described), tables
 
 

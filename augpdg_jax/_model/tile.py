@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._core.arrays import PyTree
@@ -19,6 +20,11 @@ def sizes(model: Model) -> tuple[int, int]:
     return model.program.variables.size, row_count(model)
 
 
+def working_dtype(model: Model) -> np.dtype:
+    """The dtype of the system's arrays, which may be wider than the model's."""
+    return model.structure.dtype if model.structure else model.dtype
+
+
 def system_of(shared: Shared, own: list[Array], width: int, threaded: bool = True) -> System:
     """`shared` is a model's, and `own` has the lanes first. It is sparse if the model is."""
     whole = shared.fill(own)
@@ -26,7 +32,8 @@ def system_of(shared: Shared, own: list[Array], width: int, threaded: bool = Tru
 
     def lane(own: list[Array]) -> PyTree:
         model = shared.fill(own)
-        bounds = [padded(model.bound(side), sizes(model)[0]) for side in ("lower", "upper")]
+        bounds = [model.bound(side).astype(working_dtype(model)) for side in ("lower", "upper")]
+        bounds = [padded(bound, sizes(model)[0]) for bound in bounds]
         return structure.data(model) if structure else jnp.zeros(0), *bounds
 
     data, lower, upper = jax.vmap(lane, out_axes=1, axis_size=width)(own)

@@ -323,6 +323,13 @@ class Builder:
     def sign(self, a: Vector) -> Vector:
         return self.where(a.compare(">", 0), 1, self.where(a.compare("<", 0), -1, a))
 
+    def to_float32(self, a: Vector) -> Vector:
+        """The nearest float32, in the builder's own dtype."""
+        if self.dtype == np.float32:
+            return a
+        narrow = self.code.fptrunc(a.value, ir.VectorType(ir.FloatType(), self.width))
+        return Vector(self, self.code.fpext(narrow, self.lanes))
+
     def multiply_add(self, a: Vector, b: Vector, c: Vector) -> Vector:
         return self.intrinsic("fmuladd", a, b, c)
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from . import integers
 from .graph import ONE, ZERO, Graph, Nodes, Unsupported
 from .operations import CODES
 
@@ -59,9 +58,21 @@ def _convert(graph: Graph, equation: Any, a: Nodes) -> Nodes:
     old, new = equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype
     if new.kind == "b" and old.kind != "b":
         return graph.apply("ne", a, ZERO)
-    if {old.kind, new.kind} == {"i", "u"}:
-        return integers.reinterpreted(graph, a, new)
-    return graph.apply("trunc", a) if _is_integer(equation) and old.kind == "f" else a
+    if not (_is_integer(equation) and old.kind == "f"):
+        return a
+    # As on a CPU, NaN becomes zero, and a number out of range becomes the nearest limit.
+    low, high = (graph.constant(limit) for limit in (np.iinfo(new).min, np.iinfo(new).max))
+    whole = graph.apply("min", graph.apply("max", graph.apply("trunc", a), low), high)
+    return graph.apply("keep", graph.apply("eq", a, a), whole)
+
+
+def _in_total_order(name: str, graph: Graph, equation: Any, a: Nodes, b: Nodes) -> Nodes:
+    """A comparison for sorting, in which NaN comes last."""
+    if equation.invars[0].aval.dtype.kind != "f":
+        return graph.apply(name, a, b)
+    last = graph.apply("ne", b, b)
+    last = graph.apply("min", last, graph.apply("eq", a, a)) if name == "lt" else last
+    return graph.apply("max", graph.apply(name, a, b), last)
 
 
 def choose(graph: Graph, which: Nodes, *cases: Nodes) -> Nodes:
@@ -74,8 +85,18 @@ def choose(graph: Graph, which: Nodes, *cases: Nodes) -> Nodes:
 def _round(graph: Graph, equation: Any, a: Nodes) -> Nodes:
     if equation.params["rounding_method"].name == "TO_NEAREST_EVEN":
         return graph.apply("rint", a)
-    half = graph.apply("mul", graph.apply("sign", a), graph.constant(0.5))
-    return graph.apply("trunc", graph.apply("add", a, half))
+    whole = graph.apply("trunc", a)
+    rest = graph.apply("abs", graph.apply("sub", a, whole))
+    away = graph.apply("mul", graph.apply("sign", a), graph.apply("le", graph.constant(0.5), rest))
+    return graph.apply("add", whole, away)
+
+
+def _polynomial(graph: Graph, _: Any, a: Nodes, *coefficients: Nodes) -> Nodes:
+    """By Horner's rule. The constant term comes first."""
+    result = np.broadcast_arrays(coefficients[-1], a)[0]
+    for coefficient in coefficients[-2::-1]:
+        result = graph.apply("add", graph.apply("mul", result, a), coefficient)
+    return result
 
 
 def _logistic(graph: Graph, _: Any, a: Nodes) -> Nodes:
@@ -97,9 +118,9 @@ def _reduce(name: str, graph: Graph, equation: Any, a: Nodes) -> Nodes:
     terms = np.moveaxis(a, axes, range(len(axes)))
     terms = terms.reshape(math.prod(terms.shape[: len(axes)]), math.prod(shape))
     if not len(terms):
-        return np.full(
-            shape, ONE if name == "mul" or equation.primitive.name == "reduce_and" else ZERO
-        )
+        if name in ("min", "max") and equation.outvars[0].aval.dtype.kind != "b":
+            raise Unsupported("it takes the extreme of no numbers")
+        return np.full(shape, ONE if name in ("mul", "min") else ZERO)
     places, rest = np.broadcast_to(np.arange(terms.shape[1]), terms[1:].shape), terms[1:]
     counts = (rest != ZERO) | (name != "add")
     return graph.accumulate(name, terms[0], places[counts], rest[counts]).reshape(shape)
@@ -124,14 +145,15 @@ RULES: dict[str, Rule] = {
     "ge": lambda g, _, a, b: g.apply("le", b, a),
     "gt": lambda g, _, a, b: g.apply("lt", b, a),
     "integer_pow": lambda g, equation, a: _power(g, a, equation.params["y"]),
-    "le_to": _plain("le"),
+    "le_to": functools.partial(_in_total_order, "le"),
     "logistic": _logistic,
-    "lt_to": _plain("lt"),
+    "lt_to": functools.partial(_in_total_order, "lt"),
     "not": _logical(lambda g, _, a: g.apply("eq", a, ZERO)),
     "one_minus_square": lambda g, _, a: g.apply(
         "mul", g.apply("add", ONE, a), g.apply("sub", ONE, a)
     ),
     "or": _logical(_plain("max")),
+    "polynomial": _polynomial,
     "pow": _pow,
     "reduce_precision": _reduce_precision,
     "round": _round,

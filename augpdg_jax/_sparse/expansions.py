@@ -59,11 +59,13 @@ def _lu(_: Any, matrix: Array) -> tuple[Array, Array, Array]:
 
 
 def _cholesky(_: Any, matrix: Array) -> Array:
-    columns = []
+    """As in JAX, the whole factor is NaN unless the matrix is positive definite."""
+    columns, definite = [], jnp.bool(True)
     for k in _side(len(matrix)):
+        definite &= matrix[k, k] > 0
         columns.append(jnp.pad(matrix[k:, k] / jnp.sqrt(matrix[k, k]), (k, 0)))
         matrix -= jnp.outer(columns[-1], columns[-1])
-    return jnp.stack(columns, axis=1)
+    return jnp.tril(jnp.where(definite, jnp.stack(columns, axis=1), jnp.nan))
 
 
 def _triangular_solve(params: dict[str, Any], matrix: Array, target: Array) -> Array:
@@ -132,14 +134,11 @@ def _lowered(params: dict[str, Any], *operands: Array) -> list[Array]:
     return jax.tree.leaves(operation.expand(*operation.in_tree.unflatten(operands)))
 
 
-def gaussian(_: Any, x: Array) -> Array:
-    return jnp.exp(-x * x)
-
-
-def is_gaussian(jaxpr: Any) -> bool:
-    """Whether it is JAX's own `exp(-x * x)`, in the derivative of `erf`, which works on bits."""
-    source = jaxpr.debug_info.func_src_info.replace("\\", "/")
-    return source.lstrip("_").startswith("exp_neg_sq ") and "/jax/_src/" in source
+def _of_half_turns(is_cosine: bool, _: Any, x: Array) -> Array:
+    """`sin(pi * x)` or `cos(pi * x)`, with an exact reduction of `x`."""
+    whole = jnp.rint(x)
+    rest = 0.5 - jnp.abs(x - whole) if is_cosine else x - whole
+    return jnp.where(jax.lax.rem(whole, jnp.full_like(x, 2)) == 0, 1, -1) * jnp.sin(math.pi * rest)
 
 
 EXPANSIONS: dict[str, Callable[..., Any]] = {
@@ -147,8 +146,10 @@ EXPANSIONS: dict[str, Callable[..., Any]] = {
     "argmin": functools.partial(_position, jnp.min),
     "call_hi_primitive": _lowered,
     "cholesky": _each_matrix(_cholesky),
+    "cospi": functools.partial(_of_half_turns, True),
     "digamma": _digamma,
     "lu": _each_matrix(_lu),
+    "sinpi": functools.partial(_of_half_turns, False),
     "sort": _sort,
     "triangular_solve": _each_matrix(_triangular_solve),
 }

@@ -1,6 +1,6 @@
 """A graph of scalar operations. It folds constants, zeros and ones, and shares equal nodes.
 
-These are a compiler's constant folding and value numbering. The rules for signs are model-derived.
+These are a compiler's constant folding and value numbering.
 """
 
 from array import array
@@ -91,6 +91,10 @@ class Graph:
             found |= int(np.bitwise_or.reduce(depends[nodes], axis=None))
         return found
 
+    def dependences(self, nodes: Nodes) -> np.ndarray:
+        """What each node depends on."""
+        return np.asarray(np.frombuffer(self.depends, np.int8)[nodes])
+
     def is_piecewise(self) -> bool:
         """Whether anything that depends on the point has a kink or a jump."""
         operation, depends = (np.frombuffer(a, np.int8) for a in (self.operation, self.depends))
@@ -113,8 +117,18 @@ class Graph:
         known = self.known(condition)
         if known is not None:
             return np.where(known != 0, chosen, otherwise)
-        parts = self.apply("keep", condition, chosen), self.apply("drop", condition, otherwise)
-        return np.where(np.equal(chosen, otherwise), chosen, self.apply("add", *parts))
+        arrays = np.broadcast_arrays(condition, chosen, otherwise)
+        self.spend(2 * int(np.count_nonzero(arrays[1]) + np.count_nonzero(arrays[2])))
+        entries = (array.ravel().tolist() for array in arrays)
+        return _nodes(map(self._selected, *entries)).reshape(arrays[0].shape)
+
+    def _selected(self, condition: int, a: int, b: int) -> int:
+        """A choice is a sum of two halves, so that a zero on either side folds away."""
+        if a == b or not self.depends[condition]:
+            return a if self.value[condition] != 0 else b
+        is_plain = ZERO in (a, b) or (self.depends[a] | self.depends[b]) & DIRECTION
+        first, second = (KEEP, DROP) if is_plain else (CODES["only_if"], CODES["only_unless"])
+        return self.node(ADD, self.node(first, condition, a), self.node(second, condition, b))
 
     def accumulate(self, name: str, totals: Nodes, places: np.ndarray, terms: Nodes) -> Nodes:
         """`totals`, with each term combined into the one at its flat place."""

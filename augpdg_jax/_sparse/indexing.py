@@ -47,7 +47,8 @@ class _Windows(NamedTuple):
             if axis in self.operand_batch:
                 places += grid[index_axes[self.index_batch[self.operand_batch.index(axis)]]]
             if axis in self.indexed:
-                start = self.spread(starts[self.indexed.index(axis)]).astype(np.int64)
+                start = np.clip(starts[self.indexed.index(axis)], -1, length)
+                start = self.spread(start.astype(np.int64))
                 clipped = np.clip(start, 0, self.last_start(axis))
                 places, inside = places + clipped, inside & (self.clip | (clipped == start))
         return places, inside
@@ -120,8 +121,7 @@ def _scatter(
         raise Unsupported("it applies a function at indices")
     if name == "add" and equation.outvars[0].aval.dtype == bool:
         name = "max"
-    # `x[i]` promises to be in bounds, and clips if it is not. So must its transpose, this scatter.
-    clip = p["mode"].name != "FILL_OR_DROP"
+    clip = p["mode"].name == "CLIP"  # XLA drops an update that breaks a promise to be in bounds.
     windows = _Windows(operand.shape, updates.shape, *p["dimension_numbers"])._replace(clip=clip)
     return _put(graph, name, windows, operand, indices, updates)
 

@@ -36,6 +36,16 @@ def _keep(k: Builder, condition: Vector, value: Vector) -> Vector:
     return k.where(condition.compare("!=", 0), value, 0)
 
 
+def _leading_digits(k: Builder, a: Vector, kept: Vector) -> Vector:
+    """`a`, with only those binary digits that are ones in `kept`, which is between 1 and 2."""
+    return k.bitwise("and_", a, k.bitwise("or_", kept, k.vector(-np.inf)))
+
+
+def _fold_leading_digits(a: Any, kept: Any) -> Any:
+    a, kept, sign_and_exponent = (np.asarray(v, float).view(np.int64) for v in (a, kept, -np.inf))
+    return (a & (kept | sign_and_exponent)).view(float)
+
+
 def _is_finite(a: Vector) -> Any:
     return abs(a).compare("<", np.inf)
 
@@ -54,6 +64,11 @@ OPERATIONS = (
         lambda c, a: np.where(c == 0, a, 0),
         lambda k, c, a: k.where(c.compare("==", 0), a, 0),
     ),
+    # Their sum would turn -0 into 0. These two give -0 for nothing, which changes no sum.
+    Operation("only_if", 2, None, lambda k, c, a: k.where(c.compare("!=", 0), a, -0.0)),
+    Operation("only_unless", 2, None, lambda k, c, a: k.where(c.compare("==", 0), a, -0.0)),
+    Operation("to_float32", 1, np.float32, Builder.to_float32),
+    Operation("leading_digits", 2, _fold_leading_digits, _leading_digits),
     # Only the schedule makes these. In the last two, a first operand of zero gives zero.
     Operation("add_product", 3, None, lambda k, a, b, c: k.multiply_add(a, b, c)),
     Operation("sub_product", 3, None, lambda k, a, b, c: k.multiply_add(-a, b, c)),
@@ -89,8 +104,8 @@ OPERATIONS = (
     _library("erfc", scipy.special.erfc),
     *(
         _library(name, getattr(np, name))
-        for name in """exp exp2 expm1 log log1p cbrt tan asin acos atan sinh cosh tanh asinh acosh
-        atanh""".split()  # noqa: SIM905
+        for name in """exp exp2 expm1 log log2 log1p cbrt tan asin acos atan sinh cosh tanh asinh
+        acosh atanh""".split()  # noqa: SIM905
     ),
 )
 CODES = {operation.name: code for code, operation in enumerate(OPERATIONS)}

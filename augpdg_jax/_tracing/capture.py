@@ -179,6 +179,18 @@ def _derivative_key(code: Code) -> Hashable:
     return _Reader(hoist=False).read(traced.body)[0] if traced else object()
 
 
+def _clipping(equation: Any) -> Any:
+    """Makes a gather's derivative agree with its value.
+
+    `x[i]` promises that `i` is in range. If it is not, the value is that of the nearest entry, but
+    JAX's reverse mode gives that entry no derivative unless the gather is told to clip.
+    """
+    modes = jax.lax.GatherScatterMode
+    if equation.primitive.name == "gather" and equation.params["mode"] == modes.PROMISE_IN_BOUNDS:
+        return equation.replace(params=equation.params | {"mode": modes.CLIP})
+    return equation
+
+
 def _replay(
     body: Body,
     places: _Places,
@@ -196,8 +208,10 @@ def _replay(
             inputs[position] = jax.lax.index_in_dim(vector, index, keepdims=False)
         if equation.primitive.name == "pvary":  # a type of the user's `shard_map`; see `varying.py`
             return inputs
+        if walk.is_binary_search(equation):  # The tape needs to recognise this call.
+            return walk.bind(equation, inputs)
         if not inner:
-            return custom_rules.bind(equation, inputs)
+            return custom_rules.bind(_clipping(equation), inputs)
         pairs = zip(walk.bodies(equation), inner, strict=True)
         functions = [functools.partial(_replay, b, p, arrays, vectors) for b, p in pairs]
         return walk.rebuild(equation, inputs, functions)

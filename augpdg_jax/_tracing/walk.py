@@ -87,6 +87,11 @@ def bodies(equation: Any) -> list[Body]:
     return []
 
 
+def is_binary_search(equation: Any) -> bool:
+    """Whether it is the call that holds the loop of JAX's `searchsorted`."""
+    return equation.primitive.name == "jit" and equation.params["name"] == "_searchsorted_scan_impl"
+
+
 def scan_operands(equation: Any, inputs: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
     """A scan's constants, carry and slices, told apart by rank: its parameters vary by version."""
     inner = bodies(equation)[0].jaxpr
