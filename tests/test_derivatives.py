@@ -181,3 +181,69 @@ def test_a_batch_too_long_to_linearise_at_once(monkeypatch):
     by_target, by_limit = jax.grad(total, (0, 1))(targets, 1.0)
     np.testing.assert_allclose(by_target, np.where(targets < 1, 2 * targets, 0), atol=1e-7)
     assert by_limit == pytest.approx(20)
+
+
+ROUTES = pytest.mark.parametrize("method", [ap.Auto(), ap.Newton()], ids=["factor", "matrix-free"])
+
+
+@ROUTES
+def test_a_pinned_variable_follows_its_bounds_though_its_multiplier_is_zero(method):
+    problem = ap.Problem(
+        lambda x, p: (x[1] - 2 * x[0]) ** 2,
+        lower=lambda p: jnp.array([p, -jnp.inf]),
+        upper=lambda p: jnp.array([p, jnp.inf]),
+    )
+
+    def x(p):
+        return ap.solve_batch(problem, np.zeros(2), p, in_axes=(None, 0), method=method).x
+
+    found = jax.jvp(x, (np.linspace(0.5, 2, 16),), (np.ones(16),))[1]
+    np.testing.assert_allclose(found, np.tile([1, 2], (16, 1)), atol=1e-9)
+
+
+@ROUTES
+def test_a_fixed_variable_with_an_infinite_slope_spoils_no_derivative(method):
+    problem = ap.Problem(
+        lambda x, p: (x[1] - p + jnp.sqrt(x[0])) ** 2 + jnp.sqrt(x[0]),
+        lower=np.array([0, -np.inf]),
+        upper=np.array([0, np.inf]),
+    )
+    for jacobian in (jax.jacfwd, jax.jacrev):
+        found = jacobian(lambda p: ap.solve(problem, np.zeros(2), p, method=method).x)(2.0)
+        np.testing.assert_allclose(found, [0, 1], atol=1e-9)
+
+
+@ROUTES
+@pytest.mark.parametrize(("dtype", "faint"), [(np.float64, 1e-10), (np.float32, 1e-6)])
+def test_regularisation_does_not_decide_a_faintly_curved_direction(method, dtype, faint):
+    problem = ap.Problem(lambda x, p: (x[0] + x[1] - 1) ** 2 + faint * (x[0] - x[1] - p) ** 2)
+    start = np.array([0.75, 0.25], dtype)
+    found = jax.jacfwd(lambda p: ap.solve(problem, start, p, method=method).x)(dtype(0.5))
+    # The Hessian's entries are rounded, which changes the faint curvature by this share.
+    np.testing.assert_allclose(found, [0.5, -0.5], rtol=np.finfo(dtype).eps / faint)
+
+
+PINNED = ap.Problem(
+    lambda x, p: (x - p["centre"]) @ p["hessian"] @ (x - p["centre"]) / 2,
+    equality=lambda x, p: p["row"] @ x - p["level"],
+    lower=lambda p: jnp.where(p["fixed"], p["value"], -jnp.inf),
+    upper=lambda p: jnp.where(p["fixed"], p["value"], jnp.inf),
+)
+
+
+@ROUTES
+@given(seed=st.integers(0, 2**31), digits=st.integers(0, 11), pinned=st.integers(0, 3))
+def test_matches_the_closed_form_at_any_condition_number(method, seed, digits, pinned):
+    """The solution is the centre, so it follows any change that moves all the data together."""
+    rng, n = np.random.default_rng(seed), 8
+    basis = np.linalg.qr(rng.normal(size=(n, n)))[0]
+    spectrum = 10.0 ** -np.r_[0, rng.uniform(0, digits, n - 5), [digits] * 4]
+    centre, row, move = rng.normal(size=(3, n))
+    data = {"hessian": basis * spectrum @ basis.T, "row": row, "fixed": np.arange(n) < pinned}
+
+    def x(centre):
+        params = data | {"centre": centre, "value": centre, "level": row @ centre}
+        return ap.solve(PINNED, centre, params, method=method).x
+
+    found = jax.jvp(x, (centre,), (move,))[1]
+    np.testing.assert_allclose(found, move, atol=1e-9 + 1e-14 * 10.0**digits)

@@ -27,9 +27,16 @@ class KKTSystem:
 
     @functools.cached_property
     def sides(self) -> tuple[Array, Array]:
-        """The variables held at their lower bounds, and at their upper ones."""
-        m, dtype = self.solution.multipliers, self.model.dtype
-        return join(jax.tree.leaves(m.lower), dtype) > 0, join(jax.tree.leaves(m.upper), dtype) > 0
+        """The variables held at their lower bounds, and at their upper ones.
+
+        A variable whose bounds are equal is held even if its multiplier is zero.
+        """
+        multipliers, model = self.solution.multipliers, self.model
+        lower, upper = (
+            join(jax.tree.leaves(side), model.dtype) > 0
+            for side in (multipliers.lower, multipliers.upper)
+        )
+        return lower | ((model.bound("lower") == model.bound("upper")) & ~upper), upper
 
     @functools.cached_property
     def linear(self) -> LinearSystem:
@@ -62,7 +69,9 @@ class KKTSystem:
             return function(jax.tree.unflatten(structure, rest.fill(moving)), x, y)
 
         value, pullback = jax.vjp(of_moving, moving, x, y)
-        transpose = jax.vjp(model.guard(pullback), jax.tree.map(jnp.zeros_like, value))[1]
+        transpose = jax.vjp(model.guard_lagrangian(pullback), jax.tree.map(jnp.zeros_like, value))[
+            1
+        ]
         return self.if_solved(
             transpose(self.if_solved((jax.tree.leaves(self.tangents), dx, dy)))[0]
         )

@@ -1,8 +1,8 @@
 """The linear system of the KKT conditions' derivative, and two ways to solve it.
 
 On the free variables and the active constraints it is `[[H, J'], [J, 0]]`, and elsewhere the
-identity. It is equilibrated and given to MINRES; if that fails, it is solved by least squares. The
-equilibration and the choice between the two are model-derived.
+identity. It is equilibrated and given to MINRES, with iterative refinement. If that fails, it is
+solved by least squares.
 """
 
 from collections.abc import Callable
@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.arrays import finite_or
-from .._linalg.krylov import conjugate_gradients, minres
+from .._core.arrays import finite_or, largest
+from .._linalg.krylov import conjugate_gradients, minres, rank_tolerance
 from .._linalg.probing import norms
 from .._model.lagrangian import kkt_operator
 from .._model.model import Model
@@ -24,7 +24,8 @@ _PRODUCTS_BEFORE_DENSE = 500  # more would cost as much as that decomposition
 _MOST_PRODUCTS = 50_000  # above the limit, where there is nothing better to turn to
 _FLAT = 1e-8  # of the mean curvature: a variable with less is linear, and takes the mean's scale
 _ACCURACY = 0.7  # a power of eps, for the residual; rounding keeps MINRES from much less
-_RANK = 0.8  # likewise: a smaller share of the largest eigenvalue is taken for zero
+_ROUNDING = 8  # A residual within so many units in the last place of the solution is rounding.
+_MOST_ROUNDS = 5  # Each round of refinement is a solve by MINRES.
 
 
 class LinearSystem(NamedTuple):
@@ -74,8 +75,40 @@ def solve_iteratively(arguments: tuple[LinearSystem, Array], _: None) -> Attempt
         if target.size <= _DENSE_LIMIT
         else _MOST_PRODUCTS
     )
-    solution, converged = minres(product, scale * target, system.model.eps**_ACCURACY, limit)
-    return jnp.where(system.moving, scale * solution, target), converged
+    found = _refined(product, scale * target, limit)
+    # A large system has no better method to turn to, so the first round's accuracy must do.
+    trusted = found.exact if target.size <= _DENSE_LIMIT else found.rounds > 0
+    return jnp.where(system.moving, scale * found.solution, target), trusted
+
+
+class _Refinement(NamedTuple):
+    solution: Array
+    residual: Array
+    rounds: Array  # This counts the rounds that converged.
+    exact: Array  # Whether the residual is mere rounding.
+    going: Array
+
+
+def _refined(product: Callable[[Array], Array], target: Array, limit: int) -> _Refinement:
+    """Solves to rounding, since a tiny residual along faint curvature is a large error."""
+    eps = jnp.finfo(target.dtype).eps
+
+    def rounding(solution: Array) -> Array:
+        return _ROUNDING * eps * (largest(solution) + largest(target))
+
+    def one_round(old: _Refinement) -> _Refinement:
+        needed = finite_or(rounding(old.solution) / largest(old.residual), 0) / 2
+        step, converged = minres(product, old.residual, jnp.maximum(needed, eps**_ACCURACY), limit)
+        solution = jnp.where(converged, old.solution + step, old.solution)
+        residual, rounds = target - product(solution), old.rounds + converged
+        exact = largest(residual) <= rounding(solution)
+        going = converged & ~exact & (rounds < _MOST_ROUNDS)
+        return _Refinement(solution, residual, rounds, exact, going)
+
+    start = _Refinement(
+        jnp.zeros_like(target), target, jnp.int32(0), jnp.bool(False), jnp.bool(True)
+    )
+    return jax.lax.while_loop(lambda state: state.going, one_round, start)
 
 
 def solve_least_squares(arguments: tuple[LinearSystem, Array], _: Attempt) -> Attempt:
@@ -85,7 +118,7 @@ def solve_least_squares(arguments: tuple[LinearSystem, Array], _: Attempt) -> At
     eps = system.model.eps
     if target.size <= _DENSE_LIMIT:
         matrix = jax.vmap(product)(jnp.eye(target.size, dtype=target.dtype))
-        inverse = jnp.linalg.pinv(finite_or(matrix, 0), rtol=eps**_RANK, hermitian=True)
+        inverse = jnp.linalg.pinv(finite_or(matrix, 0), rtol=rank_tolerance(target), hermitian=True)
         solution = jnp.matmul(inverse, scale * target, precision="highest")
     else:
         normal = product(scale * target)

@@ -2,7 +2,7 @@
 
 Preconditioned conjugate gradients are Algorithm 5.3 of Nocedal and Wright (2006), with Algorithm
 7.1's exit at negative curvature. MINRES is from Paige and Saunders (1975), "Solution of sparse
-indefinite systems of linear equations"; its test for an inconsistent system is model-derived.
+indefinite systems of linear equations".
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-_LONGEST_SOLUTION = -0.6  # a power of the tolerance; longer admits worse conditioning, and noise
+_LEAST_EIGENVALUE = 1e-13  # A solution in float64 is itself too inexact to show a smaller one.
 _PASSES, _SPARE = 3, 10  # iterations an unknown, and in all besides; more make up for more rounding
 
 
@@ -28,6 +28,11 @@ class Iterate(NamedTuple):
 def enough_iterations(size: int, most: int) -> int:
     """`size` iterations would do in exact arithmetic; rounding calls for a few times that."""
     return min(_PASSES * size + _SPARE, most)
+
+
+def rank_tolerance(vector: Array) -> float:
+    """The share of a matrix's norm below which an eigenvalue is taken for a rounded zero."""
+    return max(2 * vector.size**0.5 * float(jnp.finfo(vector.dtype).eps), _LEAST_EIGENVALUE)
 
 
 def conjugate_gradients(
@@ -65,11 +70,12 @@ def conjugate_gradients(
 
 
 def minres(
-    product: Callable[[Array], Array], target: Array, tolerance: float, limit: int
+    product: Callable[[Array], Array], target: Array, tolerance: Array | float, limit: int
 ) -> tuple[Array, Array]:
     """The solution of a symmetric indefinite system, and whether it converged.
 
-    A solution so long that the system must be singular and inconsistent does not count.
+    The matrix must have a norm of about 1. It maps each search direction to a unit vector, so a
+    very long direction shows that the system is singular and inconsistent, and ends the solve.
     """
     size = jnp.max(jnp.abs(target))
     target = target / jnp.where(size > 0, size, 1)
@@ -89,12 +95,14 @@ def minres(
         v_new = image / jnp.where(beta_new > 0, beta_new, 1)
         return solution, v_new, v, w_new, w, beta_new, turn, (cos, sin), -turn[1] * left, count + 1
 
+    def is_regular(direction: Array) -> Array:
+        return jnp.sum(direction * direction) <= rank_tolerance(target) ** -2
+
     none, zero = jnp.zeros_like(target), jnp.zeros_like(norm)
     v, level = target / jnp.where(norm > 0, norm, 1), (zero + 1, zero)
-    solution, *_, left, _ = jax.lax.while_loop(
-        lambda c: (jnp.abs(c[-2]) > tolerance * norm) & (c[-1] < limit),
+    solution, _, _, direction, *_, left, _ = jax.lax.while_loop(
+        lambda c: (jnp.abs(c[-2]) > tolerance * norm) & (c[-1] < limit) & is_regular(c[3]),
         advance,
         (none, v, none, none, none, zero, level, level, norm, jnp.int32(0)),
     )
-    bounded = jnp.max(jnp.abs(solution)) <= tolerance**_LONGEST_SOLUTION
-    return size * solution, bounded & (jnp.abs(left) <= tolerance * norm)
+    return size * solution, is_regular(direction) & (jnp.abs(left) <= tolerance * norm)

@@ -28,20 +28,16 @@ def _is_fixed(model: Model) -> Array:
     return model.bound("lower") == model.bound("upper")
 
 
-def _is_boxed(model: Model) -> bool:
-    return model.has_bound("lower") and model.has_bound("upper")
-
-
 def without_fixed(model: Model) -> Model:
     """The model in which a fixed variable has no slope, so that an infinite one does no harm."""
-    if not _is_boxed(model):
+    if not model.is_boxed:
         return model
     return _Reduced(**{field.name: getattr(model, field.name) for field in fields(model)})
 
 
 def with_fixed(model: Model, x: Array, y: Array, bound_multipliers: Array) -> Array:
     """The bounds' multipliers, with those of the fixed variables where they are finite."""
-    if not _is_boxed(model):
+    if not model.is_boxed:
         return bound_multipliers
     return jnp.where(
         _is_fixed(model), finite_or(plain_gradient(model, x, y)[0], 0), bound_multipliers

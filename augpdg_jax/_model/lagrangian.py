@@ -61,7 +61,7 @@ def kkt_operator(model: Model, x: Array, y: Array) -> Callable[[Array, Array], t
 
     It uses reverse mode alone, so functions with a `custom_vjp` work.
     """
-    pullback = model.guard(jax.vjp(lambda x, y: plain_gradient(model, x, y), x, y)[1])
+    pullback = model.guard_lagrangian(jax.vjp(lambda x, y: plain_gradient(model, x, y), x, y)[1])
     return lambda v, w: pullback((v, w))
 
 

@@ -61,6 +61,12 @@ class Model:
         """A pullback of the constraints, in which an inactive one's NaN does no harm."""
         return pullback if self.regular else guarded(pullback, self)
 
+    def guard_lagrangian(self, pullback: Callable[[PyTree], Any]) -> Callable[[PyTree], Any]:
+        """Likewise for the objective too, whose slope may be infinite in a fixed variable."""
+        if self.is_boxed and not self.program.code["objective"].regular:
+            return guarded(pullback, self)
+        return self.guard(pullback)
+
     def transposed_jacobian(self, x: Array) -> Callable[[Array], Array]:
         """The map `w -> J' w` at `x`, guarded likewise."""
         pullback = self.guard(jax.vjp(self.rows, x)[1])
@@ -116,6 +122,11 @@ class Model:
     @property
     def has_bounds(self) -> bool:
         return self.has_bound("lower") or self.has_bound("upper")
+
+    @property
+    def is_boxed(self) -> bool:
+        """Whether there are bounds on both sides, so that a variable may be fixed."""
+        return self.has_bound("lower") and self.has_bound("upper")
 
     def bound(self, side: str) -> PyTree:
         """The `lower` or `upper` bound of every variable."""
