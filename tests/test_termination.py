@@ -12,6 +12,7 @@ from augpdg_jax import Problem, Status
 from augpdg_jax._api import inputs
 from augpdg_jax._core.solution import RUNNING
 from augpdg_jax._model.local_scaling import local_scaling
+from augpdg_jax._model.scales import FirstScales
 from augpdg_jax._model.variable_scales import first_scales
 from augpdg_jax._termination import certificates, check, degeneracy, kkt, restarts, second_order
 from augpdg_jax._termination.progress import Progress, solved_score
@@ -29,7 +30,8 @@ def at_points(problem, rule):
     @jax.jit
     def apply(x, y, params, *more):
         model = model_of(problem, x, params)
-        return rule(model, local_scaling(model, x, y, TOL, jnp.ones_like(x)), *more)
+        first = FirstScales(jnp.ones_like(x), jnp.ones(()))
+        return rule(model, local_scaling(model, x, y, TOL, first), *more)
 
     return lambda *arguments: apply(*(np.array(a, float) for a in arguments))
 
@@ -176,7 +178,7 @@ def test_first_scales_follow_the_units():
     @jax.jit
     def scales(unit):
         problem = Problem(lambda x: jnp.sum((x / unit - 1) ** 2), lambda x: jnp.sum(x / unit) - 1)
-        return first_scales(model_of(problem, np.zeros(3)), jnp.zeros(3)) / unit
+        return first_scales(model_of(problem, np.zeros(3)), jnp.zeros(3)).variables / unit
 
     np.testing.assert_allclose(scales(UNITS), scales(np.ones(3)), rtol=1e-9)
 

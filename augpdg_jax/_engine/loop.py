@@ -41,18 +41,24 @@ def run(
     max_steps: Array,
     cap: int | None,
     verbose: bool = False,
+    feasible: Array | None = None,
 ) -> Outcome:
-    """Continues from `start` until a status, `max_steps` in all, or `cap` steps more."""
+    """Continues from `start` until a status, `max_steps` in all, or `cap` steps more.
+
+    After an earlier stage, `feasible` says whether that ended at a feasible point.
+    """
     whole, model, tol = model, without_fixed(model), goal.tol
     x0, origin = model.project(x0), model.project(start.x)
     scales = first_scales(model, x0)
     # A fixed step works in the user's units, and its rounding does not shrink with the answer.
-    starts = Starts(x0, origin, scales if method.safeguarded else jnp.maximum(scales, 1))
+    if not method.safeguarded:
+        scales = scales._replace(variables=jnp.maximum(scales.variables, 1))
+    starts = Starts(x0, origin, scales.variables)
     limit = max_steps if cap is None else jnp.minimum(max_steps, start.steps + cap)
 
     def report(posed: Model, state: Any, steps: Array, last_x: Array) -> None:
         if verbose:
-            local = local_scaling(posed, state.x, state.multipliers, tol, starts.scale)
+            local = local_scaling(posed, state.x, state.multipliers, tol, scales)
             residuals = kkt.measure(posed, local, tol).residuals
             log.step(method, Line(steps, state.x, model.objective(state.x), residuals), last_x)
 
@@ -61,7 +67,7 @@ def run(
         steps, signals = best.steps, method.signals(model, state)
         # Feasibility restoration solves the same problem with no objective.
         posed = model.weighted(1 - history.restarts.restoring.astype(model.dtype))
-        local = local_scaling(posed, state.x, state.multipliers, tol, starts.scale)
+        local = local_scaling(posed, state.x, state.multipliers, tol, scales)
         errors = kkt.measure(posed, local, tol)
         snapshot = Snapshot(
             local=local,
@@ -102,7 +108,9 @@ def run(
         return state, best._replace(status=decision.status, steps=steps), history
 
     best = start._replace(x=origin)
-    carry = method.init(model, origin, start.y), best, History.empty(origin, start.y)
+    # A first stage checks the user's start itself.
+    known = feasible is not None and feasible | kkt.is_feasible(model, x0, starts.scale, tol)
+    carry = method.init(model, origin, start.y), best, History.empty(origin, start.y, known)
     if verbose:
         log.stage(method)
         report(model, carry[0], start.steps, jnp.full_like(origin, jnp.nan))

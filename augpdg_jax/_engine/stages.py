@@ -36,8 +36,11 @@ class Stage:
         start = loop.unstarted(model, x, y, call.refusal(y0), steps)
         goal = Goal(call.tol, isinstance(call.method, Auto), _saddle_level(previous, call.tol))
         method = self.method or call.method
+        feasible = None if previous is None else previous.residuals.feasibility <= call.tol
         with jax.default_matmul_precision("highest"):
-            end = loop.run(model, method, x0, start, goal, call.max_steps, self.cap, self.verbose)
+            end = loop.run(
+                model, method, x0, start, goal, call.max_steps, self.cap, self.verbose, feasible
+            )
         found = as_solution(model, end)
         if not self.beats:
             return found

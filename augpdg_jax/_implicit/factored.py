@@ -19,7 +19,7 @@ from jax import Array
 
 from .._core.arrays import finite_or, select
 from .._core.lanes import Shared
-from .._model.scales import first_scales, local_scales
+from .._model.scales import FirstScales, first_scales, local_scales
 from .._model.system import System, padded, rigid
 from .._model.tile import sizes, system_of, working_dtype
 
@@ -140,7 +140,7 @@ def _equations(system: System, x: Array, y: Array, moving: Pair, target: Pair) -
     first = first_scales(system, matrices, x, at, jnp.zeros_like(x), zero > 0)
     gradient = finite_or(at.gradient, 0)
     scale, _, size, objective_scale = local_scales(
-        system, matrices, x, y, gradient, at.diagonal, first, jnp.inf
+        system, matrices, x, y, gradient, at.diagonal, FirstScales(first, zero + jnp.inf)
     )
     size, objective_scale = (jnp.where(a > 0, a, 1) for a in (size, objective_scale))
     unit = scale, objective_scale / size

@@ -137,7 +137,7 @@ def _products(model: Model, x: Array) -> tuple[Array, Callable, Callable]:
 
 
 def _entries(model: Model, x: Array, y: Array) -> Entries:
-    scale = local_scales(model, x, y, first_scales(model, x))
+    scale, _ = local_scales(model, x, y, first_scales(model, x))
     rows, forward, _ = _products(model, x)
     whole = kkt_operator(model, x, y)
     constraints = kkt_operator(model.weighted(jnp.zeros((), x.dtype)), x, y)

@@ -1,8 +1,8 @@
 """Measures a problem's scaling at a point, with a few derivative products and no matrix.
 
-The stopping test reads every error against these norms, and the methods choose their steps and
+The certificates read every error against these norms, and the methods choose their steps and
 penalties from them. Each is proportional to the unit of its variable, objective or constraint,
-which is why results do not depend on those units. The rules are model-derived.
+which is why results do not depend on those units.
 """
 
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from .._linalg.probing import column_norms, norms, probes
 from . import constants as tuned
 from .lagrangian import kkt_operator
 from .model import Model
+from .scales import FirstScales
 from .variable_scales import local_scales
 
 
@@ -24,12 +25,14 @@ class LocalScaling(NamedTuple):
 
     x: Array
     y: Array  # the multipliers, less those that the constraints' slack rules out
+    first: FirstScales
     objective: Array
     rows: Array
     gradient: Array  # of the objective
     constraint_term: Array  # J' y
     # For each variable:
-    scale: Array  # the distance that `tol` is a share of
+    scale: Array  # its unit in the steps
+    test_scale: Array  # the distance that `tol` is a share of
     terms: Array  # the size of the terms that J' y sums
     curvature: Array  # the norm of its row of the Lagrangian's Hessian
     column_norm: Array  # in the active constraints' Jacobian, once its rows are normalised
@@ -50,10 +53,9 @@ def _effective_slope(slope: Array, rows: Array, row_curvature: Array) -> Array:
 
 
 def local_scaling(
-    model: Model, x: Array, y: Array, tol: Array | float, first_scale: Array
+    model: Model, x: Array, y: Array, tol: Array | float, first: FirstScales
 ) -> LocalScaling:
-    """`first_scale` is the variables' scale at the start."""
-    scale = local_scales(model, x, y, first_scale)
+    scale, test_scale = local_scales(model, x, y, first)
     objective, gradient = jax.value_and_grad(model.objective)(x)
     rows, raw_pullback = jax.vjp(model.rows, x)
     pullback = model.guard(raw_pullback)
@@ -85,11 +87,13 @@ def local_scaling(
     return LocalScaling(
         x=x,
         y=y,
+        first=first,
         objective=objective,
         rows=rows,
         gradient=gradient * scale,
         constraint_term=products[0] * scale,
         scale=scale,
+        test_scale=test_scale,
         terms=column_norms(products[1 : 1 + len(z)]) * scale,
         curvature=finite_or(norms(lambda v: hessian(v, jnp.zeros_like(y))[0], scale) * scale, 0),
         column_norm=column_norms(products[1 + len(z) :]) * scale,

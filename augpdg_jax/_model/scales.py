@@ -1,7 +1,7 @@
 """A problem's own scales: one for each variable and each function.
 
 Each changes in proportion with the unit of what it belongs to, which is why results do not depend
-on units. The rules are model-derived.
+on units.
 """
 
 from collections.abc import Callable
@@ -13,12 +13,36 @@ from jax import Array
 
 from .._core.arrays import finite_or, ratio
 from . import constants as tuned
-from .system import System, Values
+from .system import Reduce, System, Values
+
+
+class FirstScales(NamedTuple):
+    """The scales at the start of a solve."""
+
+    variables: Array
+    objective: Array  # This is its mean change over one variable's scale.
 
 
 def objective_change(slope: Array, curvature: Array, distance: Array) -> Array:
     """For each variable, about how much the objective changes over that distance."""
     return (slope + curvature * distance) * distance
+
+
+def is_remote(slack: Array, reach: Array) -> Array:
+    """Whether a limit is so far off that it says nothing of the problem's scales.
+
+    `reach` is how much the limited quantity changes over `max(|x|, 1)`.
+    """
+    return (slack > tuned.REMOTE) & (slack > tuned.REMOTE_SCALES * reach)
+
+
+def near_bounds(x: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The bounds, with infinity in place of the remote ones."""
+    reach = jnp.maximum(jnp.abs(x), 1)
+    return (
+        jnp.where(is_remote(x - lower, reach), -jnp.inf, lower),
+        jnp.where(is_remote(upper - x, reach), jnp.inf, upper),
+    )
 
 
 def extent(x: Array, lower: Array, upper: Array) -> Array:
@@ -57,8 +81,9 @@ def first_scales(
     value, to_zero = at_start(at.rows, system.jacobian, rows)
     slope, to_minimum = at_start(at.gradient, system.hessian, free)
     curvature = jnp.where(free, jnp.abs(at.diagonal), 0)
-    width = finite_or(system.upper - system.lower, 0)
-    of_variables = jnp.maximum(extent(x, system.lower, system.upper), to_minimum)
+    lower, upper = near_bounds(x, system.lower, system.upper)
+    width = finite_or(upper - lower, 0)
+    of_variables = jnp.maximum(extent(x, lower, upper), to_minimum)
     longest = jnp.maximum(*system.reduce("max max", to_zero, of_variables))
     value, slope, x = (
         jnp.where(is_significant(distance, longest), size, 0)
@@ -113,6 +138,25 @@ class Scales(NamedTuple):
     objective: Array  # how much the objective changes over one of them, on average
 
 
+def variable_scales(
+    x: Array, slope: Array, curvature: Array, terms: Array, first: FirstScales, reduce: Reduce
+) -> Array:
+    """The distances that `tol` is a share of, for every method.
+
+    A variable's scale is its value. Where that is small, it is the distance over which the variable
+    would matter to the objective as the others do, but no more than its first scale. The arguments
+    are the sizes of the objective's gradient, the Hessian's diagonal and the terms of `J' y`.
+    """
+    value, root = jnp.abs(x), jnp.sqrt(curvature)
+    most, largest = reduce("max max", objective_change(slope, curvature, value), value)
+    matters = most / (slope + terms + root * jnp.sqrt(most))
+    longest = first.variables
+    natural = jnp.minimum(jnp.where(matters >= 0, matters, longest), jnp.maximum(largest, 1))
+    # Beside a singularity the curvature is huge, and does not last for even the least scale.
+    least = jnp.minimum(least_scale(longest), finite_or(jnp.sqrt(first.objective) / root, longest))
+    return jnp.maximum(value, jnp.clip(natural, least, longest))
+
+
 def local_scales(
     system: System,
     matrices: Any,
@@ -120,26 +164,15 @@ def local_scales(
     y: Array,
     gradient: Array,
     diagonal: Array,
-    first: Array,
-    first_objective_scale: Array | float,
+    first: FirstScales,
 ) -> Scales:
-    """A variable's scale is its value. Where that is small, it is the distance over which the
-    variable would matter to the objective as the others do, but no more than its first scale."""
+    """The scales at a point, from the matrices there."""
     free = system.lower < system.upper
-    value, slope = jnp.abs(x), jnp.where(free, jnp.abs(gradient), 0)
-    curvature = jnp.where(free, jnp.abs(diagonal), 0)
+    slope, curvature = (jnp.where(free, jnp.abs(a), 0) for a in (gradient, diagonal))
     terms = system.transposed(matrices, jnp.abs(y), "magnitude")
-    most, largest = system.reduce("max max", objective_change(slope, curvature, value), value)
-    root = jnp.sqrt(curvature)
-    matters = most / (slope + terms + root * jnp.sqrt(most))
-    natural = jnp.minimum(jnp.where(matters >= 0, matters, first), jnp.maximum(largest, 1))
-    # Beside a singularity the curvature is huge, and does not last for even the least scale.
-    least = jnp.minimum(
-        least_scale(first), finite_or(jnp.sqrt(first_objective_scale) / root, first)
-    )
-    scale = jnp.maximum(value, jnp.clip(natural, least, first))
+    scale = variable_scales(x, slope, curvature, terms, first, system.reduce)
     total, count = system.reduce(
         "sum sum", objective_change(slope, curvature, scale), free.astype(x.dtype)
     )
-    size = system.jacobian(matrices, jnp.where(free, scale, value), "magnitude")
+    size = system.jacobian(matrices, jnp.where(free, scale, jnp.abs(x)), "magnitude")
     return Scales(scale, terms, size, ratio(total, count))

@@ -12,9 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.arrays import largest
 from .model import Model
 
 _HEADROOM = 1e3  # below the largest float, so that a sum with such an entry stays finite
+
+#: `System.reduce`, or `reduce_vectors` where there is no tile.
+Reduce = Callable[..., list[Array]]
 
 
 class Values(NamedTuple):
@@ -80,6 +84,12 @@ class System(Protocol):
 
     def reduce(self, kinds: str, *arrays: Array) -> list[Array]:
         """For each word of `kinds`: an array's `sum`, its `max` with zero, or its sum of `log`s."""
+
+
+def reduce_vectors(kinds: str, *arrays: Array) -> list[Array]:
+    """As `System.reduce`, for the plain vectors of one problem."""
+    pairs = zip(kinds.split(), arrays, strict=True)
+    return [jnp.sum(a) if kind == "sum" else largest(a) for kind, a in pairs]
 
 
 def rigid(dtype: np.dtype) -> float:

@@ -1,9 +1,9 @@
 """A scale for each variable, from derivative products alone.
 
-It is the matrix-free counterpart of `scales.py`, whose equilibration sums magnitudes and counts
-nonzeros. Products give neither, only norms, so here the constraints cap the objective's scale and
-are not averaged with it. The Hessian's diagonal is probed as in Bekas, Kokiopoulou and Saad (2007).
-The rest is model-derived.
+The first scales are the matrix-free counterpart of those in `scales.py`, whose equilibration sums
+magnitudes and counts nonzeros. Products give neither, only norms, so here the constraints cap the
+objective's scale and are not averaged with it. The Hessian's diagonal is probed as in
+Bekas, Kokiopoulou and Saad (2007).
 """
 
 import jax
@@ -15,7 +15,17 @@ from .._linalg.probing import column_norms, norms, probes
 from . import constants as tuned
 from .lagrangian import kkt_operator
 from .model import Model
-from .scales import extent, is_significant, least_scale, objective_change
+from .scales import (
+    FirstScales,
+    extent,
+    is_remote,
+    is_significant,
+    least_scale,
+    near_bounds,
+    objective_change,
+    variable_scales,
+)
+from .system import reduce_vectors
 
 
 def _inverse(values: Array) -> Array:
@@ -44,15 +54,22 @@ def _measure(
     )
 
 
+def _near_bounds(model: Model, x: Array) -> tuple[Array, Array]:
+    return near_bounds(x, model.bound("lower"), model.bound("upper"))
+
+
 def _without_rounding(model: Model, x: Array) -> tuple[Array, Array]:
-    """The sizes of `x` and of the constraints there, less those that may be a rounded zero."""
+    """The sizes of `x` and of the constraints there, less remote limits and rounded zeros."""
     rows, pullback = jax.vjp(model.rows, x)
     no_y, size, ones = jnp.zeros_like(rows), jnp.abs(x), jnp.ones_like(x)
     pushforward, operator = jax.vjp(pullback, no_y)[1], kkt_operator(model, x, no_y)
-    to_zero = finite_or(jnp.abs(rows) / norms(lambda v: pushforward((v,))[0], ones), 0)
+    slopes = norms(lambda v: pushforward((v,))[0], ones)
+    remote = (model.floor == 0) & is_remote(-rows, slopes * jnp.maximum(largest(x), 1))
+    rows = jnp.where(remote, 0, rows)
+    to_zero = finite_or(jnp.abs(rows) / slopes, 0)
     slope = jnp.abs(jax.grad(model.objective)(x))
     to_minimum = finite_or(slope / norms(lambda v: operator(v, no_y)[0], ones), 0)
-    reach = extent(x, model.bound("lower"), model.bound("upper"))
+    reach = extent(x, *_near_bounds(model, x))
     longest = largest(jnp.concatenate([reach, to_zero, to_minimum]))
     return (
         jnp.where(is_significant(size, longest), size, 0),
@@ -60,17 +77,18 @@ def _without_rounding(model: Model, x: Array) -> tuple[Array, Array]:
     )
 
 
-def first_scales(model: Model, x: Array) -> Array:
+def first_scales(model: Model, x: Array) -> FirstScales:
     """Distances over which each variable changes the functions by their typical size.
 
     What is known at first is the start, the bounds and the functions' values. Scales spread from
     those along the derivatives, and a variable that none reaches gets 1.
     """
-    width = finite_or(model.bound("upper") - model.bound("lower"), 0)
+    lower, upper = _near_bounds(model, x)
+    width = finite_or(upper - lower, 0)
     no_y, (size, values) = jnp.zeros_like(model.floor), _without_rounding(model, x)
 
-    def balance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        scale, passes = carry
+    def balance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        scale, passes, *_ = carry
         guess = jnp.where(scale > 0, scale, 1)
         slope, curvature, _, by_constraints = _measure(model, x, no_y, scale, guess, values)
         alone = _inverse(
@@ -94,22 +112,28 @@ def first_scales(model: Model, x: Array) -> Array:
         )
         new = jnp.where(by_objective > 0, jnp.minimum(by_objective, both), seed)
         new = jnp.where(width > 0, jnp.minimum(new, width), new)
-        return jnp.maximum(finite_or(new, scale), size), passes + 1
+        return jnp.maximum(finite_or(new, scale), size), passes + 1, slope, curvature
 
-    def wanted(carry: tuple[Array, Array]) -> Array:
-        scale, passes = carry
+    def wanted(carry: tuple[Array, ...]) -> Array:
+        scale, passes, *_ = carry
         return (passes < tuned.PROBED_PASSES) | (jnp.any(scale == 0) & (passes < tuned.MOST_PASSES))
 
-    scale = jax.lax.while_loop(wanted, balance, (size, jnp.int32(0)))[0]
-    return jnp.where(scale > jnp.finfo(x.dtype).tiny ** tuned.SMALLEST_SCALE_POWER, scale, 1)
+    start = size, jnp.int32(0), jnp.zeros_like(x), jnp.zeros_like(x)
+    scale, _, slope, curvature = jax.lax.while_loop(wanted, balance, start)
+    scale = jnp.where(scale > jnp.finfo(x.dtype).tiny ** tuned.SMALLEST_SCALE_POWER, scale, 1)
+    change = jnp.mean(objective_change(slope, curvature, scale))
+    return FirstScales(scale, jnp.where(change > 0, change, 1))
 
 
-def local_scales(model: Model, x: Array, y: Array, first: Array) -> Array:
-    """A variable's scale is its value. Where that is small, it is the distance over which the
-    variable would matter to the objective as the others do, but no more than its first scale."""
-    value, rows = jnp.abs(x), model.rows(x)
+def local_scales(model: Model, x: Array, y: Array, first: FirstScales) -> tuple[Array, Array]:
+    """The scales that precondition the steps, and those of the stopping test.
+
+    The two rules are alike. The first also counts violations, and gives longer scales near zero,
+    since a variable with a short scale would be slow to move.
+    """
+    value, rows, longest = jnp.abs(x), model.rows(x), first.variables
     slope, curvature, terms, by_constraints = _measure(
-        model, x, y, value, jnp.maximum(first, value), jnp.abs(rows)
+        model, x, y, value, jnp.maximum(longest, value), jnp.abs(rows)
     )
     # The violations, in the objective's unit.
     penalties = finite_or(jnp.maximum(y * rows, 0), 0)
@@ -117,6 +141,9 @@ def local_scales(model: Model, x: Array, y: Array, first: Array) -> Array:
     matters = most / (slope + terms + jnp.sqrt(curvature) * jnp.sqrt(most))
     alone = 1 / (_inverse(by_constraints) + finite_or(curvature / slope, 0))
     natural = jnp.where(most > 0, matters, alone)
-    longest = jnp.maximum(tuned.LOCAL_CAP * by_constraints, jnp.maximum(largest(x), 1))
-    natural = jnp.where(by_constraints > 0, jnp.minimum(natural, longest), natural)
-    return jnp.maximum(value, jnp.clip(finite_or(natural, first), least_scale(first), first))
+    cap = jnp.maximum(tuned.LOCAL_CAP * by_constraints, jnp.maximum(largest(x), 1))
+    natural = jnp.where(by_constraints > 0, jnp.minimum(natural, cap), natural)
+    return (
+        jnp.maximum(value, jnp.clip(finite_or(natural, longest), least_scale(longest), longest)),
+        variable_scales(x, slope, curvature, terms, first, reduce_vectors),
+    )

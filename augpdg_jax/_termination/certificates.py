@@ -8,14 +8,15 @@ nonconvex ones a certificate is only local. The tolerances are model-derived.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._core.arrays import largest
-from .._linalg.probing import norms
+from .._core.arrays import finite_or, largest
+from .._linalg.probing import irregular, norms
 from .._model.local_scaling import LocalScaling
 from .._model.model import Model
+from .._model.system import Reduce, rigid
 from . import constants as tuned
-from .convergence import Reduce
 from .kkt import violations
 
 
@@ -71,10 +72,30 @@ def is_farkas(term: Array, scale: Array, rows: Array, y: Array, reduce: Reduce) 
 
 
 def unbounded(model: Model, local: LocalScaling, direction: Array, level: Array) -> Array:
-    """Whether a ray from this feasible point stays so, and its objective passes `level`."""
+    """Whether a ray from this feasible point stays so, and its objective passes `level` for good.
+
+    The ray is sampled to the end of the floats' range, since a solution may merely be far away.
+    """
     x, scale, small = local.x, local.scale, model.eps**tuned.RAY_ROUNDING_POWER
     ray = jnp.where(model.blocked(x, direction, model.huge), 0, direction)
-    ray = jnp.where(jnp.abs(ray) > small * largest(ray / scale) * scale, tuned.RAY * ray, 0)
-    growth = violations(model, model.rows(x + ray) - local.rows)
-    stays = (growth <= small * local.slope * largest(ray / scale)) | (local.rows == -jnp.inf)
-    return jnp.all(stays) & (model.objective(x + ray) < level)
+    ray = jnp.where(jnp.abs(ray) > small * largest(ray / scale) * scale, ray, 0)
+    unit = finite_or(ray / largest(ray), 0)
+    tilted = unit * (1 + model.eps**tuned.RAY_TILT_POWER * irregular(x))
+    first_length = jnp.minimum(tuned.RAY * largest(ray), rigid(x.dtype))
+
+    def sample(length: Array) -> tuple[Array, Array, Array]:
+        growth = violations(model, model.rows(x + length * unit) - local.rows)
+        noise = small * local.slope * largest(length * unit / scale)
+        leaves = ~(growth <= noise) & ((length == first_length) | ~jnp.isnan(growth + noise))
+        value, beside = jax.vmap(model.objective)(x[None] + length * jnp.stack([unit, tilted]))
+        # If a slight tilt changes the value, the ray's own error has climbed a valley's side.
+        is_noise = jnp.abs(beside - value) > jnp.abs(value) / 2
+        return jnp.any(leaves & (local.rows > -jnp.inf)), value, is_noise
+
+    count = int(np.log(model.huge) / -np.log(model.eps)) + 1
+    lengths = (rigid(x.dtype) * model.eps ** np.arange(count)).astype(x.dtype)
+    leaves, values, is_noise = jax.lax.map(
+        sample, jnp.append(first_length, jnp.maximum(lengths, first_length))
+    )
+    rises = (values > level) & jnp.where(jnp.isfinite(values), ~is_noise, ~jnp.any(is_noise))
+    return (values[0] < level) & ~jnp.any(leaves | rises)

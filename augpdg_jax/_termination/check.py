@@ -66,9 +66,10 @@ class History(NamedTuple):
     seen: Seen
 
     @classmethod
-    def empty(cls, x: Array, multipliers: Array) -> "History":
+    def empty(cls, x: Array, multipliers: Array, feasible: Array | bool = False) -> "History":
+        """`feasible` says whether a feasible point is known already."""
         inf, no = jnp.full((), jnp.inf, x.dtype), jnp.bool(False)
-        seen = Seen(inf, inf, no, no, no, multipliers)
+        seen = Seen(inf, inf, no, no, jnp.asarray(feasible), multipliers)
         return cls(Progress.empty(x.dtype), Restarts.empty(x), seen)
 
 

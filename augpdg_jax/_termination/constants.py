@@ -44,7 +44,8 @@ UNCANCELLED = 0.5  # a variable's gradient is left over if it keeps this share o
 CURVED_POWER = 0.25  # the curvature, beside the slope, from which a constraint counts as nonlinear
 INFEASIBLE_RADIUS_POWER = 0.25  # no feasible point within 1 / this; a wider radius is proved later
 FARKAS_RADIUS_POWER = 0.4  # likewise, for multipliers that come from a factorisation
-RAY = 1e6  # how many times the distance already travelled a ray is followed
+RAY = 1e6  # how many times the distance already travelled a ray is first sampled at
+RAY_TILT_POWER = 0.25  # of a second ray, which tells a rising objective from the first one's noise
 RAY_ROUNDING_POWER = 0.5  # the share of that ray which is noise, in its entries or a violation
 
 # Restarts (restarts.py)

@@ -2,8 +2,10 @@
 
 Each residual is read against the terms that make it up, entry by entry, as in the componentwise
 backward error of Oettli and Prager (1964). We depart from that where those terms vanish together:
-the length of a Newton step is then read instead. That rule and the allowances for rounding are
-model-derived. Arrays have their entries on the first axis.
+the length of a Newton step is then read instead.
+
+Every method uses this test, from `measure` on. A method supplies only linear algebra: the sizes of
+the derivative matrices, and that Newton step. Arrays have their entries on the first axis.
 """
 
 from collections.abc import Callable
@@ -14,14 +16,16 @@ from jax import Array
 
 from .._core.arrays import finite_or, ratio
 from .._core.solution import Residuals
-
-Reduce = Callable[..., list[Array]]  # as `System.reduce`
+from .._model.scales import FirstScales
+from .._model.system import Reduce
 
 _ROUNDING = 10  # units in the last place that a gradient may be out by
 _NOISE = 100  # likewise for a multiplier, which comes of a linear solve
 _NOISY_TERMS = 4  # the most that such noise excuses, in the variable's own terms of `J' y`
 _CANCELLATION = 2  # the most that `J' y` counts for, in the objective's largest slopes
 _MOST_CANCELLATION = 1e5  # likewise, where only its rounding counts
+_MOST_ROUNDING = 1e-2  # of the slope at the start: far out, rounding would excuse any gradient
+_BOUND_MISS = 1e-4  # in scales: how far a variable that is held at zero may count as moving
 _GAP_SLOPES = 10  # the most that curvature excuses of a duality gap, in the objective's slopes
 _SHORTEST = 1e-4, 1e-2  # of the longest scale, in float64 and float32; less excuses a residual
 _TIGHTENING = 1e-2  # of `tol`, where precision allows: flows of 1e6 should not be out by 0.01
@@ -31,14 +35,29 @@ _FINEST = 1e3  # units in the last place, below which that tightening would ask 
 _NEWTON_LEAVES = 0.37
 
 
+class Point(NamedTuple):
+    """A point with its multipliers, and the functions' values and first derivatives there."""
+
+    x: Array
+    y: Array
+    rows: Array
+    violation: Array
+    gradient: Array  # of the objective
+    residual: Array  # the Lagrangian's gradient
+    terms: Array  # the size of the terms that `J' y` sums
+    held: Array  # the variables that a bound holds
+    scale: Array  # from `scales.variable_scales`
+
+
 class Measurements(NamedTuple):
-    """A point's residuals and scales."""
+    """A point's residuals, and the sizes that they are read against."""
 
     residual: Array  # the Lagrangian's gradient, or zero where a bound holds the variable
-    gradient: Array  # of the objective
-    terms: Array  # the size of the terms that `J' y` sums
+    gradient: Array
+    terms: Array
     curvature: Array  # `|H| scale`
     scale: Array
+    first_slope: Array  # the objective's typical slope in each variable, at the start
     violation: Array
     slack: Array  # `|c|` where there is a multiplier, and zero elsewhere
     y: Array
@@ -54,6 +73,35 @@ class Step(NamedTuple):
     stagnant: Array  # whether such steps have stopped making progress
 
 
+def measure(
+    point: Point,
+    first: FirstScales,
+    tol: Array,
+    hessian: Callable[[Array], Array],
+    jacobian: Callable[[Array], Array],
+) -> Measurements:
+    """`hessian(v)` gives `|H| v`, and `jacobian(v)` gives `|J| v`."""
+    held, scale = point.held, point.scale
+    # A constraint cannot use the slope that a bound blocks, but may miss that bound by rounding.
+    usable = jnp.where(
+        held, jnp.abs(point.x) + _BOUND_MISS * jnp.minimum(first.variables, 1), scale
+    )
+    # Nor may variables that have run far off hide a violation.
+    usable = jnp.minimum(usable, first.variables / (jnp.sqrt(tol) * precision(tol)))
+    return Measurements(
+        residual=jnp.where(held, 0, point.residual),
+        gradient=point.gradient,
+        terms=point.terms,
+        curvature=hessian(jnp.where(held, 0, scale)),
+        scale=scale,
+        first_slope=first.objective / first.variables,
+        violation=point.violation,
+        slack=jnp.where(point.y != 0, jnp.abs(point.rows), 0),
+        y=point.y,
+        size=jacobian(usable),
+    )
+
+
 def precision(tol: Array) -> Array:
     """The share of a variable's scale that `tol` is measured in."""
     return jnp.clip(_FINEST * jnp.finfo(tol.dtype).eps / tol, _TIGHTENING, 1)
@@ -64,7 +112,7 @@ def confirms(before: Array, after: Array) -> Array:
     return jnp.abs(after) <= _NEWTON_LEAVES * jnp.abs(before)
 
 
-def trusted(scale: Array, longest: Array) -> Array:
+def _trusted(scale: Array, longest: Array) -> Array:
     """A scale that is too short would loosen the allowances, so a very short one is distrusted."""
     return jnp.maximum(scale, _SHORTEST[scale.dtype.itemsize < 8] * jnp.minimum(longest, 1))
 
@@ -76,13 +124,16 @@ def allowances(e: Measurements, tol: Array, reduce: Reduce) -> tuple[Array, Arra
     gradient_norm, hessian_norm, longest = reduce(
         "max max max", slope * e.scale, e.curvature * e.scale, e.scale
     )
-    scale = trusted(e.scale, longest)
+    scale = _trusted(e.scale, longest)
     # Multipliers that only cancel each other must not widen the test, hence the caps.
     terms = slope + jnp.minimum(e.terms, _CANCELLATION * gradient_norm / e.scale)
     noise = jnp.minimum(tol, _NOISE * eps) * (gradient_norm + hessian_norm) / scale
     summed = jnp.minimum(e.terms, _MOST_CANCELLATION * gradient_norm / e.scale)
     allowed = tol * terms + jnp.minimum(noise, _NOISY_TERMS * e.terms)
-    return allowed, jnp.minimum(tol, _ROUNDING * eps) * (e.curvature + summed)
+    share = jnp.minimum(tol, _ROUNDING * eps)
+    return allowed, jnp.minimum(
+        share * e.curvature, _MOST_ROUNDING * e.first_slope
+    ) + share * summed
 
 
 def residuals(e: Measurements, step: Step, tol: Array, reduce: Reduce) -> tuple[Residuals, Array]:

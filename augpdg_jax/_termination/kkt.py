@@ -1,10 +1,10 @@
 """Measures the KKT conditions' residuals from derivative products, with no matrix.
 
 The conditions are those of Nocedal and Wright (2006), Theorem 12.1. `convergence.py` says how small
-the residuals must be; this file gathers what that test reads, by model-derived rules.
+the residuals must be; this file does the linear algebra that the test needs.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,13 +14,14 @@ from jax import Array
 from .._core.arrays import finite_or, largest, ratio
 from .._core.solution import Residuals
 from .._linalg.krylov import Iterate, conjugate_gradients, enough_iterations
-from .._linalg.probing import irregular
+from .._linalg.probing import irregular, norms
 from .._model.lagrangian import kkt_operator, plain_gradient
 from .._model.local_scaling import LocalScaling
 from .._model.model import Model
+from .._model.system import reduce_vectors
 from . import constants as tuned
 from . import convergence
-from .convergence import Measurements, Step
+from .convergence import Point, Step
 
 
 class Errors(NamedTuple):
@@ -39,9 +40,12 @@ def violations(model: Model, rows: Array) -> Array:
     return jnp.where(model.floor == 0, jnp.maximum(rows, 0), jnp.abs(rows))
 
 
-def _reduce(kinds: str, *arrays: Array) -> list[Array]:
-    pairs = zip(kinds.split(), arrays, strict=True)
-    return [jnp.sum(a) if kind == "sum" else largest(a) for kind, a in pairs]
+def is_feasible(model: Model, x: Array, scale: Array, tol: Array) -> Array:
+    """Whether a point passes the test of feasibility, with these scales for its variables."""
+    rows, pullback = jax.vjp(model.rows, x)
+    pushforward = jax.vjp(pullback, jnp.zeros_like(rows))[1]
+    size = finite_or(norms(lambda v: pushforward((v,))[0], scale), 0)
+    return jnp.all(violations(model, rows) <= tol * convergence.precision(tol) * size)
 
 
 def measure(model: Model, local: LocalScaling, tol: Array) -> Errors:
@@ -51,28 +55,28 @@ def measure(model: Model, local: LocalScaling, tol: Array) -> Errors:
     residual = local.gradient + jnp.where(gradient_norm == 0, 0, local.constraint_term)
 
     # A bound that is not quite reached counts, unless the gradient blows up on the way there.
-    within = tuned.ACTIVE_BOUND * ratio(jnp.abs(residual), local.curvature)
-    at_bound = model.blocked(local.x, -residual, jnp.minimum(tol, within) * scale)
+    within = tuned.ACTIVE_BOUND * ratio(jnp.abs(residual), local.curvature) * scale
+    at_bound = model.blocked(local.x, -residual, jnp.minimum(tol * local.test_scale, within))
     projected = jnp.where(at_bound, 0, residual)
 
     violation = violations(model, local.rows)
-    coupling = hessian_norm * local.column_norm**2 / convergence.trusted(scale, largest(scale))
-    measured = Measurements(
-        residual=projected / scale,
-        gradient=local.gradient / scale,
-        terms=local.terms / scale,
-        curvature=local.curvature / scale + coupling,
-        scale=scale,
-        violation=violation,
-        slack=jnp.where(y != 0, jnp.abs(local.rows), 0),
+    point = Point(
+        x=local.x,
         y=y,
-        size=jnp.minimum(finite_or(local.slope, 0), tuned.SECANT_SLOPES * local.secant_slope),
+        rows=local.rows,
+        violation=violation,
+        gradient=local.gradient / scale,
+        residual=residual / scale,
+        terms=local.terms / scale,
+        held=at_bound | (model.bound("lower") == model.bound("upper")),
+        scale=local.test_scale,
     )
+    measured = convergence.measure(point, local.first, tol, *_magnitudes(model, local))
     # A Newton step is costly, so it is taken only if the test turns on it.
     zeros, yes = jnp.zeros_like(projected), jnp.ones(projected.shape, bool)
     perfect = Step(zeros, zeros, yes, jnp.bool(False))
-    at_best = convergence.residuals(measured, perfect, tol, _reduce)[0]
-    allowed, rounding = convergence.allowances(measured, tol, _reduce)
+    at_best = convergence.residuals(measured, perfect, tol, reduce_vectors)[0]
+    allowed, rounding = convergence.allowances(measured, tol, reduce_vectors)
     step = jax.lax.cond(
         (convergence.worst(at_best) <= tol) & jnp.any(jnp.abs(measured.residual) > allowed),
         lambda: _newton_step(
@@ -80,15 +84,7 @@ def measure(model: Model, local: LocalScaling, tol: Array) -> Errors:
         ),
         lambda: perfect,
     )
-    found, distance = convergence.residuals(measured, step, tol, _reduce)
-    if model.has_bounds and violation.size:
-        # A tiny violation is spared: bounds that meet a constraint exactly may miss it by rounding.
-        in_box = jax.lax.cond(
-            largest(violation) > jnp.sqrt(tol),
-            lambda: _distance_in_box(model, local, violation, tol),
-            lambda: jnp.zeros_like(found.feasibility),
-        )
-        found = replace(found, feasibility=jnp.maximum(found.feasibility, in_box))
+    found, distance = convergence.residuals(measured, step, tol, reduce_vectors)
 
     active = (y != 0) | (violation > 0)
     finite = jnp.isfinite(local.objective + jnp.sum(local.x * 0) + jnp.sum(residual * 0))
@@ -105,13 +101,18 @@ def measure(model: Model, local: LocalScaling, tol: Array) -> Errors:
     )
 
 
-def _distance_in_box(model: Model, local: LocalScaling, violation: Array, tol: Array) -> Array:
-    """The most violated constraint's distance, without the slope that bounds do not let it use."""
-    x, worst = local.x, jnp.arange(violation.size) == jnp.argmax(violation)
-    uphill = model.transposed_jacobian(x)(jnp.where(worst, jnp.sign(local.rows), 0))
-    room = jnp.where(uphill > 0, x - model.bound("lower"), model.bound("upper") - x)
-    slope = jnp.sum(jnp.abs(uphill) * jnp.minimum(local.scale, room / tol + jnp.abs(x)))
-    return jnp.minimum(largest(violation) / slope, 1)
+def _magnitudes(model: Model, local: LocalScaling) -> tuple[Callable[[Array], Array], ...]:
+    """Norms that stand for `|H| v` and `|J| v`, which derivative products cannot give."""
+    operator, no_y = kkt_operator(model, local.x, local.y), jnp.zeros_like(local.y)
+
+    def hessian(v: Array) -> Array:
+        return finite_or(norms(lambda z: operator(z, no_y)[0], v), 0)
+
+    def jacobian(v: Array) -> Array:
+        slope = finite_or(norms(lambda z: operator(z, no_y)[1], v), 0)
+        return jnp.minimum(slope, tuned.SECANT_SLOPES * local.secant_slope)
+
+    return hessian, jacobian
 
 
 def _newton_step(
@@ -145,7 +146,8 @@ def _newton_step(
 
     def unfinished(i: Iterate) -> Array:
         remains = jnp.any(jnp.abs(i.residual) * size > allowed + rounding)
-        short = largest(i.solution) * size <= tuned.LONGEST_NEWTON_STEP * tol * hessian_norm
+        length = largest(i.solution * scale / local.test_scale) * size / hessian_norm
+        short = length <= tuned.LONGEST_NEWTON_STEP * tol
         return remains & short & (i.iterations < limit)
 
     found = conjugate_gradients(

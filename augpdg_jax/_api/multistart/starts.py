@@ -52,7 +52,7 @@ def _place(boxed: bool, model: Model, x0: list[Array], key: Array, points: Array
     finite = (jnp.abs(lower) < _NO_BOUND) & (jnp.abs(upper) < _NO_BOUND)
     if not boxed:
         centre = model.project(finite_or(first, 0))
-        scale = first_scales(model, centre)
+        scale = first_scales(model, centre).variables
 
     def one(u: Array) -> Array:
         x = lower + u[:-1] * (upper - lower)

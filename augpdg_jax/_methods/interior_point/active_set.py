@@ -12,6 +12,7 @@ from jax import Array
 
 from ..._core.arrays import finite_or, first
 from ..._core.solution import RUNNING, Status
+from ..._model.scales import FirstScales
 from ..._model.system import System, Values, rigid
 from ..._termination import convergence
 from . import constants as tuned
@@ -27,7 +28,7 @@ def enter(system: System, matrices: Any, e: Equations, lanes: Array, state: Stat
     lower, upper = state.run.interior
     x = jnp.where(side < 0, lower, jnp.where(side > 0, upper, jnp.clip(x + e.dx, lower, upper)))
     y = jnp.where(~kinds.inequality | (active & ~kinds.bound), y + e.dy, 0)
-    trial = ActiveSet(x, y, 0, jnp.inf, jnp.inf, 0, 0)
+    trial = ActiveSet.at(x, y, *system.reduce("max", jnp.abs(e.dx) / state.run.scale))
     return update(lanes, state, phase=Phase.ACTIVE_SET, active_set=trial)
 
 
@@ -63,7 +64,11 @@ def step(
     again = ~is_lower(at.objective, tol, history)
     saddle |= doubtful & ~(again & (history.escapes >= tuned.ESCAPES))
     # Newton's method is slow where the curvature vanishes, which may be at an inflection.
-    saddle |= stationary & (slope > 0) & ~kinds.quadratic & (trial.steps >= tuned.SLOW) & ~again
+    least, most = tuned.LINEAR_RATES
+    slow = trial.slow + ((move > least * trial.last_move) & (move < most * trial.last_move))
+    creeping = (2 * slow > trial.steps + 1) & (distance > tuned.ABOVE_NOISE * tol)
+    creeping |= slow >= tuned.SLOW
+    saddle |= stationary & (slope > 0) & ~kinds.quadratic & creeping & ~again
     plateau = stationary & ~exhausted & (history.attempts == 0) & ~kinds.quadratic
     plateau &= _has_lost_a_slope(system, at, e, history)
     solved = stationary & ~saddle & ~plateau
@@ -113,6 +118,9 @@ def step(
         error=jnp.minimum(error, trial.error),
         idle=idle,
         steps=trial.steps + 1,
+        last_move=move,
+        slow=slow,
+        creeping=creeping,
     )
     gap = jnp.where(e.b < rigid(tol.dtype), e.rows, 0)
     ended = status != RUNNING
@@ -151,28 +159,23 @@ def _is_better(score: Array, objective: Array, violation: Array, tol: Array, sta
 def _measurements(
     system: System, matrices: Any, at: Values, e: Equations, tol: Array, state: State
 ) -> convergence.Measurements:
-    x, scale, kinds = state.active_set.x, e.scales.variables, system.kinds
-    free = system.lower < system.upper
-    gradient = jnp.where(free, at.gradient, 0)
-    y = state.active_set.y
-    # A constraint cannot use the slope that a bound blocks, but may miss that bound by rounding.
-    free_scale = jnp.where(
-        e.held, jnp.abs(x) + tuned.BOUND_MISS * jnp.minimum(state.run.scale, 1), scale
-    )
-    # Nor may variables that have run far off hide a violation.
-    free_scale = jnp.minimum(
-        free_scale, state.history.first_scale / (jnp.sqrt(tol) * convergence.precision(tol))
-    )
-    return convergence.Measurements(
-        residual=jnp.where(e.held, 0, at.residual),
-        gradient=gradient,
+    point = convergence.Point(
+        x=state.active_set.x,
+        y=state.active_set.y,
+        rows=e.rows,
+        violation=system.kinds.violations(e.rows),
+        gradient=jnp.where(system.lower < system.upper, at.gradient, 0),
+        residual=at.residual,
         terms=e.scales.terms,
-        curvature=system.hessian(matrices, jnp.where(e.held, 0, scale), "magnitude"),
-        scale=scale,
-        violation=kinds.violations(e.rows),
-        slack=jnp.where(y != 0, jnp.abs(e.rows), 0),
-        y=y,
-        size=system.jacobian(matrices, free_scale, "magnitude"),
+        held=e.held,
+        scale=e.scales.variables,
+    )
+    return convergence.measure(
+        point,
+        FirstScales(state.history.first_scale, state.history.f_scale),
+        tol,
+        lambda v: system.hessian(matrices, v, "magnitude"),
+        lambda v: system.jacobian(matrices, v, "magnitude"),
     )
 
 

@@ -12,6 +12,7 @@ from jax import Array
 
 from ..._core.arrays import ratio
 from ..._core.solution import Residuals
+from ..._model.scales import near_bounds
 from ..._model.system import System, Values
 from . import constants as tuned
 from .equations import Equations, relaxed
@@ -85,7 +86,8 @@ def step(
     mu, aim, errors = _target(system, e, shift, state)
 
     # Wächter and Biegler's linear damping (section 3.7), or variables that cancel run off.
-    side = jnp.isfinite(system.lower).astype(s.dtype) - jnp.isfinite(system.upper)
+    lower, upper = near_bounds(state.iterate.x, system.lower, system.upper)
+    side = jnp.isfinite(lower).astype(s.dtype) - jnp.isfinite(upper)
     drift = jnp.where(system.kinds.quadratic & ~restoring, mu, 0) * side / state.run.scale
     centred_s = jnp.where(paired, aim / y, 0)
     dx, dy = system.solve(e.factor, -residual - drift, shift - e.rows - centred_s)

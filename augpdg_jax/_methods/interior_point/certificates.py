@@ -55,17 +55,25 @@ def event(
     residual = jnp.where(e.held, 0, at.residual - jnp.where(restoring, 0, at.gradient))
     proved = is_farkas(residual, scale, e.rows, y, system.reduce)
     minimum = (e.damping <= run.least_damping) & ~state.search.gauss_newton
-    minimum &= _cancels(system, matrices, at, e, residual, y)
     proved &= jnp.where(restoring, minimum, diverging & linear)
+    proved &= _cancels(system, matrices, at, e, residual, y)
     falling = _is_falling(system, at, state)
     return first(
         (restoring & feasible, Event.FEASIBLE),
         (restoring & restored, Event.RESTORED),
         (proved, Event.INFEASIBLE),
-        (far & ~violated & falling & (blocking == 0), Event.DIVERGED),
-        (far & (violated | ~falling), Event.FAILED),
+        (far & violated, Event.FAILED),
+        (far & (blocking == 0), jnp.where(falling, Event.DIVERGED, Event.LEVELLED)),
         otherwise=Event.NONE,
     )
+
+
+def runaway_travel(system: System, state: State) -> Array:
+    """How far the variables that have run away have come, and zero for the others."""
+    travel = state.iterate.x - state.history.origin
+    distance = jnp.abs(travel) / state.history.first_scale
+    least = jnp.minimum(tuned.SMALL * system.reduce("max", distance)[0], tuned.ASTRAY)
+    return jnp.where(distance >= least, travel, 0)
 
 
 def _is_falling(system: System, at: Values, state: State) -> Array:
@@ -73,11 +81,9 @@ def _is_falling(system: System, at: Values, state: State) -> Array:
 
     One that is bounded below, like 1 / x, has all but stopped, whatever the others still gain.
     """
-    history, travel = state.history, state.iterate.x - state.history.origin
-    distance = jnp.abs(travel) / history.first_scale
-    least = jnp.minimum(tuned.SMALL * system.reduce("max", distance)[0], tuned.ASTRAY)
-    (onward,) = system.reduce("sum", jnp.where(distance >= least, -at.gradient * travel, 0))
-    enough = tuned.STILL_FALLING * (history.objective - at.objective)
+    travel = runaway_travel(system, state)
+    (onward,) = system.reduce("sum", jnp.where(travel != 0, -at.gradient * travel, 0))
+    enough = tuned.STILL_FALLING * (state.history.objective - at.objective)
     return (state.run.objective - at.objective > enough) & (onward > enough)
 
 

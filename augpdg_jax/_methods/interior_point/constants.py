@@ -64,9 +64,10 @@ CROSSOVER_REDUCTION = 1e-2  # after each failure
 CONTRACTION, LEAST_CONTRACTION = 0.5, 0.95  # of the step: Newton's speed, and any progress at all
 MOST_IDLE = 3  # steps without progress that end such a try
 BLOW_UP, LONG_MOVE = 10, 0.1  # times the shortest step so far, and in scales: that ends it too
-SLOW = 10  # steps, from which a solution may be an inflection
+LINEAR_RATES = 0.45, 0.97  # of a step to the last; Newton's is `1 - 1/k` at a k-fold root
+SLOW = 4  # such steps, from which a solution may be an inflection
+ABOVE_NOISE = 1e-2  # of `tol`: if most steps are such, and longer than this, fewer will do
 RAW_VIOLATION = 10  # times `tol`: the aim for the constraints' values in the user's own units
-BOUND_MISS = 1e-4  # in scales: how far a variable that is held at zero may count as moving
 
 # The monitor. A count trades steps wasted against a slow solve given up.
 IDLE, PROGRESS = 30, 0.9  # steps without a lower objective, or an error down to this share
@@ -78,6 +79,8 @@ FEASIBLE = 1e-2  # of `tol`: the violation that proves a feasible point
 NEARLY_FEASIBLE_POWER = 1 / 3  # likewise for nonlinear constraints, where it ends a restoration
 UNCANCELLED = 1e-3  # of a variable's terms of `J' y`, at a minimum of the violation; less is slower
 FAR_POWER = 1.25  # the inverse of the distance, in scales, that counts as unbounded
+FAR_IN_A_VALLEY_POWER = 0.75  # likewise for a quadratic program
+NEAR_REMOTE = 10  # times the variables' sizes: a remote constraint this near is taken up again
 ASTRAY = 1e7  # scales from the start, beyond which a restoration begins there again
 
 # Restorations and new starts.

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._core.arrays import finite_or
-from ..._model.scales import Scales, local_scales
+from ..._model.scales import FirstScales, Scales, local_scales
 from ..._model.system import System, Values, rigid
 from . import constants as tuned
 from .state import Iterate, Phase, Run, State, when
@@ -105,8 +105,9 @@ def _scales(
     """Positive scales for the phase's own problem, and the objective's largest slope in them."""
     run, restoring = state.run, state.phase == Phase.RESTORATION
     gradient = jnp.where(restoring, 0, at.gradient)
+    first = FirstScales(run.scale, state.history.f_scale)
     scale, terms, c_scale, f_scale = local_scales(
-        system, matrices, point.x, point.y, gradient, at.diagonal, run.scale, state.history.f_scale
+        system, matrices, point.x, point.y, gradient, at.diagonal, first
     )
     scale = jnp.where(restoring, jnp.maximum(run.scale, jnp.abs(point.x)), scale)
     free = system.lower < system.upper

@@ -7,7 +7,8 @@
 - A barrier pushes variables out along any flat direction, and may strand them on a plateau. The
   next attempt then has all but no barrier, and no push off the bounds.
 - After iterates diverge downhill, where rounding hides violations, the problem is unbounded if a
-  restoration from the start finds a feasible point.
+  restoration from the start finds a feasible point. If something lay ahead of them, the solve then
+  begins again where they had come to, with the scales of that place.
 
 The choice among these is model-derived.
 """
@@ -20,6 +21,7 @@ from jax import Array
 
 from ..._core.arrays import finite_or, first
 from ..._core.solution import RUNNING, Status
+from ..._model.scales import near_bounds
 from ..._model.system import System
 from . import constants as tuned
 from .state import ActiveSet, Event, History, Phase, State, is_lower, pushed, update
@@ -30,6 +32,7 @@ class _Decision(NamedTuple):
     shift: Array  # whether a start is moved because a function is not finite there
     anew: Array  # whether another attempt begins
     plateau: Array  # and whether that is because the last may have ended on one
+    moved: Array  # whether it begins again from a far point, as if that were the user's start
     tested: Array  # whether the stopping test sees the iterate next, in place of a new start
 
 
@@ -41,7 +44,8 @@ def respond(system: System, tol: Array, state: State) -> State:
         push=jnp.where(cramped, state.history.push, push),
         barrier=barrier,
         enlarged_scale=jnp.where(cramped, _enlarged(system, state), state.history.enlarged_scale),
-        objective=jnp.where(cramped, jnp.nan, state.history.objective),  # so it is a first start
+        # With no first objective, it is a first start.
+        objective=jnp.where(cramped | decision.moved, jnp.nan, state.history.objective),
         enlargements=state.history.enlargements + cramped,
     )
     x, y = state.iterate.x, _significant(state, history.ending)
@@ -56,10 +60,16 @@ def respond(system: System, tol: Array, state: State) -> State:
         lanes & decision.tested,
         state,
         phase=Phase.ACTIVE_SET,
-        active_set=ActiveSet(x, jnp.where(system.kinds.bound, 0, y), 0, jnp.inf, jnp.inf, 0, 0),
+        active_set=ActiveSet.at(x, jnp.where(system.kinds.bound, 0, y)),
         search=state.search._replace(alpha=0, backtracks=-1),
         run=state.run._replace(idle=0),
         mu=tuned.REDUCTION * state.mu,
+    )
+    state = update(
+        lanes & (history.ending == Status.INFEASIBLE),
+        state,
+        phase=Phase.ORIGIN,
+        iterate=state.iterate._replace(x=jnp.clip(history.origin, *state.run.interior)),
     )
     return update(lanes, state, event=Event.NONE, history=history)
 
@@ -71,12 +81,15 @@ def _is(state: State, event: Event, *others: Event) -> Array:
 def _decide(system: System, tol: Array, state: State) -> _Decision:
     old, linear, objective = state.history, system.kinds.linear, state.search.objective
     stalled, blocked = _is(state, Event.STALLED), _is(state, Event.BLOCKED)
-    saddle, diverged = _is(state, Event.SADDLE), _is(state, Event.DIVERGED)
+    saddle, diverged = _is(state, Event.SADDLE), _is(state, Event.DIVERGED, Event.OBSTRUCTED)
+    confirmed = _is(state, Event.FEASIBLE) & old.diverged
+    moved = confirmed & (old.pending == Event.OBSTRUCTED)
     stalls, lower = old.stalls + (stalled | blocked), is_lower(objective, tol, old)
     escapes = jnp.where(saddle, jnp.where(lower, 1, old.escapes + 1), old.escapes)
     shift = _is(state, Event.NONFINITE) & (old.shifts < tuned.NONFINITE_SHIFTS)
 
-    failed = _is(state, Event.FAILED, Event.INFEASIBLE, Event.PLATEAU) | (escapes > tuned.ESCAPES)
+    failed = _is(state, Event.FAILED, Event.LEVELLED, Event.INFEASIBLE, Event.PLATEAU)
+    failed |= escapes > tuned.ESCAPES
     failed |= stalled & ((state.phase == Phase.RESTORATION) | (stalls >= tuned.STALLS))
     failed |= blocked & (stalls >= tuned.RESTORATIONS)
     proved = _is(state, Event.INFEASIBLE) & ~old.satisfied
@@ -88,7 +101,7 @@ def _decide(system: System, tol: Array, state: State) -> _Decision:
     ending = first(
         (_is(state, Event.LIMIT), Status.MAX_STEPS),
         (_is(state, Event.NONFINITE) & ~shift, Status.NONFINITE),
-        (_is(state, Event.FEASIBLE) & old.diverged, Status.UNBOUNDED),
+        (confirmed & ~moved, Status.UNBOUNDED),
         (failed & hopeless, jnp.where(believed, Status.INFEASIBLE, Status.STALLED)),
     )
     anew = failed & ~hopeless
@@ -96,45 +109,55 @@ def _decide(system: System, tol: Array, state: State) -> _Decision:
     seeks_feasibility = anew & ~plateau & ~old.satisfied & ((old.attempts == 0) | proved)
     narrower = jnp.maximum(tuned.NARROWING * old.funnel, tuned.SMALL)
     history = old._replace(
+        origin=jnp.where(moved, old.far, old.origin),
         restoring=seeks_feasibility | (blocked & ~anew) | diverged | (shift & old.restoring),
         target=jnp.where(
             anew | diverged | linear | (stalls > tuned.PARTIAL_RESTORATIONS), 0, tuned.RESTORED**2
         ),
-        satisfied=old.satisfied | (_is(state, Event.FEASIBLE) & ~linear),
-        funnel=jnp.where(_is(state, Event.BLOCKED, Event.FAILED), narrower, old.funnel),
-        monotone=old.monotone | ~_is(state, Event.NONFINITE, Event.DIVERGED, Event.CRAMPED),
-        diverged=diverged | (old.diverged & ~anew),
+        satisfied=old.satisfied | (_is(state, Event.FEASIBLE) & ~linear) | moved,
+        funnel=jnp.where(
+            _is(state, Event.BLOCKED, Event.FAILED, Event.LEVELLED), narrower, old.funnel
+        ),
+        monotone=old.monotone | ~(diverged | moved | _is(state, Event.NONFINITE, Event.CRAMPED)),
+        diverged=diverged | (old.diverged & ~anew & ~moved),
+        pending=jnp.where(diverged, state.event, old.pending),
+        far=jnp.where(diverged, state.iterate.x, old.far),
         saddle=jnp.where(saddle & lower, objective, old.saddle),
         escapes=jnp.where(anew, 0, escapes),
         shifts=old.shifts + shift,
         stalls=jnp.where(anew, 0, stalls),
         attempts=old.attempts + anew,
-        began=jnp.where(anew, state.steps, old.began),
+        began=jnp.where(anew | moved, state.steps, old.began),
         ending=ending,
     )
-    return _Decision(history, shift, anew, plateau, (ending != RUNNING) | (stalled & ~failed))
+    return _Decision(
+        history, shift, anew, plateau, moved, (ending != RUNNING) | (stalled & ~failed)
+    )
 
 
 def _next_start(system: System, decision: _Decision, state: State) -> tuple[Array, ...]:
     """The point, the most that it is to be pushed off the bounds, and the share of `mu`."""
-    (new, shift, anew, plateau, _), old, x = decision, state.history, state.iterate.x
-    saddle, afresh = _is(state, Event.SADDLE), anew | _is(state, Event.DIVERGED)
+    (new, shift, anew, plateau, moved, _), old, x = decision, state.history, state.iterate.x
+    saddle, afresh = (
+        _is(state, Event.SADDLE),
+        anew | moved | _is(state, Event.DIVERGED, Event.OBSTRUCTED),
+    )
     # Far from the start, rounding hides violations.
     astray = system.reduce("max", jnp.abs(x - old.origin) / old.first_scale)[0] > tuned.ASTRAY
     back = afresh | (_is(state, Event.BLOCKED) & astray) | (shift & jnp.isnan(old.objective))
-    base = jnp.where(back, old.origin, jnp.where(saddle, state.active_set.x, x))
+    base = jnp.where(back, new.origin, jnp.where(saddle, state.active_set.x, x))
     scale = jnp.where((afresh | astray) & (old.first_scale > 0), old.first_scale, state.run.scale)
     # Where starts near `x0` have failed, the next ones range over the box.
-    box = jnp.minimum(
-        tuned.BOX_SHARE * finite_or(system.upper - system.lower, 0), tuned.BOX_LIMIT * scale
-    )
+    lower, upper = near_bounds(base, system.lower, system.upper)
+    box = jnp.minimum(tuned.BOX_SHARE * finite_or(upper - lower, 0), tuned.BOX_LIMIT * scale)
     scale = jnp.where(anew & (old.attempts > 0), jnp.maximum(scale, box), scale)
+    scale = jnp.where(moved, jnp.maximum(scale, jnp.abs(base)), scale)
 
     # Off a saddle that the steps crept up to, the first try goes on in their direction. The
     # objective falls only as a cube there, which the usual barrier would outweigh.
     onward = state.search.direction.x / state.run.scale
     farthest = system.reduce("max", jnp.abs(onward))[0]
-    beyond = saddle & (new.escapes == 1) & (state.active_set.steps >= tuned.SLOW) & (farthest > 0)
+    beyond = saddle & (new.escapes == 1) & state.active_set.creeping & (farthest > 0)
     count = old.shifts + old.attempts + new.escapes + new.stalls
     noise = jnp.where(beyond, onward / farthest, _irregular(x, count))
 

@@ -5,8 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from ..._core.arrays import first
 from ..._model.system import System, Values
-from . import active_set, barrier, equations, events, line_search, start
+from . import active_set, barrier, equations, events, line_search, probes, remote, start
+from . import constants as tuned
 from .monitor import monitor
 from .state import Event, Iterate, Phase, State, update, when
 
@@ -16,12 +18,10 @@ def advance(
 ) -> tuple[Any, State]:
     phase, point = state.phase, line_search.trial_point(state)
     matrices, at = _evaluate(system, matrices, point, state)
-    slopes, values = system.reduce(
-        "max max",
-        jnp.where(system.lower < system.upper, jnp.abs(at.residual), 0),
-        jnp.where(system.kinds.inequality, at.rows, jnp.abs(at.rows)),  # only those may be absent
-    )
-    finite = jnp.isfinite(at.objective + slopes + values)
+    sampling = (phase == Phase.RAY) | (phase == Phase.ORIGIN)
+    with_remote = at
+    at, near_remote, state = remote.hide(system, matrices, point.x, at, state)
+    finite, state = _inspect(system, point.x, at, tol, state)
     state, accepted = line_search.judge(system, point, at, finite, state)
     testing = phase == Phase.ACTIVE_SET
 
@@ -33,9 +33,12 @@ def advance(
         def barrier_step(state: State = state) -> State:
             state, errors = barrier.step(system, at, e, accepted, state)
             state, ready = monitor(system, matrices, at, e, errors, accepted, tol, state)
-            event = jnp.where(exhausted, Event.LIMIT, state.event)
+            obstructed = near_remote & (phase == Phase.BARRIER)
+            event = first(
+                (exhausted, Event.LIMIT), (obstructed, Event.OBSTRUCTED), otherwise=state.event
+            )
             state = update(accepted, state, event=event, steps=state.steps + ~exhausted)
-            ready &= ~exhausted
+            ready &= ~exhausted & ~obstructed
             return when(ready, lambda: active_set.enter(system, matrices, e, ready, state), state)
 
         state = when(accepted, barrier_step, state)
@@ -46,9 +49,33 @@ def advance(
     begun = when(
         phase == Phase.START, lambda: start.begin(system, matrices, at, finite, stepped), stepped
     )
-    return matrices, when(
-        begun.event != Event.NONE, lambda: events.respond(system, tol, begun), begun
+    new = when(
+        sampling, lambda: probes.sample(system, matrices, point.x, with_remote, begun), begun
     )
+    return matrices, when(
+        new.event != Event.NONE,
+        lambda: events.respond(system, tol, probes.enter_ray(system, new)),
+        new,
+    )
+
+
+def _inspect(system: System, x: Array, at: Values, tol: Array, state: State) -> tuple[Array, State]:
+    """The lanes in which the functions are finite. A feasible point is remembered."""
+    slope, violation = system.reduce(
+        "max max",
+        jnp.where(system.lower < system.upper, jnp.abs(at.residual), 0),
+        system.kinds.violations(at.rows) * state.run.weights,
+    )
+    old = state.history
+    feasible = (violation <= tuned.FEASIBLE * tol) & (state.phase != Phase.START) & ~old.satisfied
+
+    def believed() -> Array:
+        """Far from the start, rounding hides violations."""
+        (distance,) = system.reduce("max", jnp.abs(x - old.origin) / old.first_scale)
+        return old.satisfied | (feasible & (distance < jnp.finfo(x.dtype).eps ** -0.5))
+
+    history = old._replace(satisfied=when(feasible, believed, old.satisfied))
+    return jnp.isfinite(at.objective + slope + violation), state._replace(history=history)
 
 
 def _evaluate(system: System, matrices: Any, point: Iterate, state: State) -> tuple[Any, Values]:

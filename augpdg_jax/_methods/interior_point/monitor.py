@@ -40,6 +40,8 @@ def monitor(
     )
     fall, huge = history.objective - at.objective, jnp.finfo(tol.dtype).max
     far = (distance > eps**-tuned.FAR_POWER) | (fall > huge**0.5 * (1 + jnp.abs(history.objective)))
+    # Along a quadratic's flat valley, rounding swallows the slope sooner than that.
+    far |= system.kinds.quadratic & ~violated & (distance > eps**-tuned.FAR_IN_A_VALLEY_POWER)
     far &= ~restoring & (fall > 0)
 
     linear, infeasible = system.kinds.linear, errors.primal > tuned.SMALL
@@ -85,8 +87,6 @@ def monitor(
         ),
         history=history._replace(
             least=jnp.where(restoring, jnp.minimum(search.violation, history.least), history.least),
-            satisfied=history.satisfied
-            | (ready & (errors.primal <= tuned.FEASIBLE * tol) & (search.violation <= tol)),
         ),
     )
     return state, ready

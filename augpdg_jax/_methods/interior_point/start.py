@@ -49,10 +49,12 @@ def initial(system: System, x: Array, y: Array, warm: Array, refusal: Array) -> 
         search=Search(
             Iterate(0 * x, none, none), zero, zero, count, zero, zero, zero, zero, zero, zero, no
         ),
-        active_set=ActiveSet(x, y, 0 * x, inf, inf, count, count),
+        active_set=ActiveSet(x, y, 0 * x, inf, inf, count, count, inf, count, no),
         best=Best(x, y, 0 * x, nan, Residuals(nan, nan, nan), inf),
         latest=Latest(nan, Residuals(nan, nan, nan)),
-        run=Run(scale, box, none, zero, count, inf, inf, count, inf, inf, zero, zero, zero, zero),
+        run=Run(
+            scale, box, none, zero, count, inf, inf, count, inf, inf, zero, zero, zero, zero, no
+        ),
         history=History(
             origin=x,
             first_scale=0 * x,
@@ -69,6 +71,8 @@ def initial(system: System, x: Array, y: Array, warm: Array, refusal: Array) -> 
             satisfied=no,
             least=inf,
             diverged=no,
+            pending=count,
+            far=x,
             saddle=inf,
             escapes=count,
             shifts=count,
@@ -102,7 +106,11 @@ def begin(system: System, matrices: Any, at: Values, finite: Array, state: State
     rows = jnp.where(present, at.rows + system.jacobian(matrices, x - old), 0)
     free = system.lower < system.upper
     c_scale = system.jacobian(matrices, jnp.where(free, scale, 0), "magnitude")
-    violation = kinds.violations(rows)
+    # A constraint on fixed variables alone may be violated by the mere rounding of its data.
+    of_fixed = system.jacobian(
+        matrices, jnp.where(free, 0, jnp.maximum(scale, jnp.abs(x))), "magnitude"
+    )
+    c_scale, violation = jnp.where(c_scale > 0, c_scale, of_fixed), kinds.violations(rows)
     c_scale = jnp.maximum(c_scale + violation, tuned.LEAST_CONSTRAINT_SCALE * jnp.abs(rows))
     c_scale = jnp.where(c_scale > 0, c_scale, finite_or(1 / state.run.weights, 1))
     change = jnp.where(free, objective_change(jnp.abs(at.gradient), jnp.abs(at.diagonal), scale), 0)
@@ -159,6 +167,7 @@ def begin(system: System, matrices: Any, at: Values, finite: Array, state: State
             penalty=1,
             least_damping=0,
             f_scale=f_scale,
+            remote=state.run.remote,
         ),
         history=history._replace(
             first_scale=first_scale,

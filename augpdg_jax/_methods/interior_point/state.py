@@ -23,6 +23,8 @@ class Phase(enum.IntEnum):
     RESTORATION = 2  # barrier steps that minimise the violation
     ACTIVE_SET = 3  # Newton steps without the barrier, which the stopping test judges
     DONE = 4
+    RAY = 5  # the functions are sampled ahead of iterates that diverge
+    ORIGIN = 6  # and at the user's start, before the problem is called infeasible
 
 
 class Event(enum.IntEnum):
@@ -41,6 +43,8 @@ class Event(enum.IntEnum):
     CRAMPED = 10  # the first step is far longer than the bounds' distance allows
     FEASIBLE = 11  # at the end of a restoration
     PLATEAU = 12  # a variable has gone where the objective's slope in it is lost
+    LEVELLED = 13  # the iterates have gone far, and the objective has stopped falling
+    OBSTRUCTED = 14  # they have gone far, but towards a limit or a rising objective
 
 
 class Iterate(NamedTuple):
@@ -75,6 +79,14 @@ class ActiveSet(NamedTuple):
     error: Field  # and the least error
     idle: Field  # steps since either fell
     steps: Field
+    last_move: Field  # the length of the last step
+    slow: Field  # how many steps were only a little shorter than the one before
+    creeping: Field  # whether most were, as where the curvature vanishes
+
+    @classmethod
+    def at(cls, x: Field, y: Field, last_move: Field = jnp.inf) -> "ActiveSet":
+        """Before the first of these steps."""
+        return cls(x, y, 0, jnp.inf, jnp.inf, 0, 0, last_move, 0, False)
 
 
 class Best(NamedTuple):
@@ -110,12 +122,13 @@ class Run(NamedTuple):
     penalty: Field  # the constraints', likewise
     least_damping: Field  # which poor steps raise, as by Levenberg and Marquardt
     f_scale: Field  # the objective's scale at its start
+    remote: Field  # whether it leaves out any constraint for being remote
 
 
 class History(NamedTuple):
     """What outlasts a run."""
 
-    origin: Field  # the user's start
+    origin: Field  # the user's start, or a point near a solution that proved to be far from it
     first_scale: Field  # the variables' scales there
     objective: Field  # and the objective
     f_scale: Field  # and its scale
@@ -129,7 +142,9 @@ class History(NamedTuple):
     funnel: Field  # its width at the next start
     satisfied: Field  # whether a feasible point has been seen
     least: Field  # violation that a restoration has reached
-    diverged: Field
+    diverged: Field  # whether the iterates have gone far, so that feasibility is being checked
+    pending: Field  # the event that they have earned, once the way ahead has been sampled
+    far: Field  # and the point that they had reached
     saddle: Field  # the objective at the last one
     escapes: Field
     shifts: Field  # off a start where a function is not finite
