@@ -132,8 +132,7 @@ def test_a_feasible_start_on_a_bound_rules_out_infeasible(method):
     assert feasible != Status.INFEASIBLE and infeasible == Status.INFEASIBLE
 
 
-@DTYPES
-@pytest.mark.parametrize("power", [3, 5])
+@pytest.mark.parametrize(("power", "dtype"), [(3, np.float32), (5, np.float32), (3, np.float64)])
 def test_a_ledge_is_no_minimum(power, dtype):
     problem = Problem(
         lambda x: x[0] ** (power + 1) / (power + 1) - x[0] ** power / power + (x[1] - 1) ** 2

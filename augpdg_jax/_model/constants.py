@@ -6,6 +6,7 @@ A name that ends in `_POWER` is an exponent of `eps`, unless its line says other
 # Both sets of rules
 MOST_PASSES = 8  # of equilibration; those beyond the usual are made only while a scale is unknown
 LEAST_SCALE = 1e-3, 0.05  # of a first scale up to 1, in float64 and float32; less asks for noise
+DWARFING_POWER = 0.5  # the inverse of how much more than other variables a least scale may matter
 NOISE_POWER = 0.8  # below this share of the largest, a value is rounding and gives no scale
 REMOTE = 1e15  # a limit from this size on may stand for infinity, as 1e20 does in many formats
 REMOTE_SCALES = 1e4  # and does if it is also this many times the variables' sizes away

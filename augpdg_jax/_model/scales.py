@@ -147,13 +147,19 @@ def variable_scales(
     would matter to the objective as the others do, but no more than its first scale. The arguments
     are the sizes of the objective's gradient, the Hessian's diagonal and the terms of `J' y`.
     """
-    value, root = jnp.abs(x), jnp.sqrt(curvature)
-    most, largest = reduce("max max", objective_change(slope, curvature, value), value)
+    value, root, longest = jnp.abs(x), jnp.sqrt(curvature), first.variables
+    change, least = objective_change(slope, curvature, value), least_scale(longest)
+    most, of_nonzero, largest = reduce(
+        "max max max", change, jnp.where(value > least, change, 0), value
+    )
     matters = most / (slope + terms + root * jnp.sqrt(most))
-    longest = first.variables
     natural = jnp.minimum(jnp.where(matters >= 0, matters, longest), jnp.maximum(largest, 1))
-    # Beside a singularity the curvature is huge, and does not last for even the least scale.
-    least = jnp.minimum(least_scale(longest), finite_or(jnp.sqrt(first.objective) / root, longest))
+    # The least scale may not change the objective by more than the first scales did, as it would
+    # beside a singularity. Nor may it dwarf the variables that are clearly nonzero, or its rounding
+    # would excuse their slopes.
+    dwarfing = jnp.finfo(x.dtype).eps ** -tuned.DWARFING_POWER * of_nonzero
+    allowed = jnp.minimum(first.objective, jnp.where(of_nonzero > 0, dwarfing, jnp.inf))
+    least = jnp.minimum(least, finite_or(jnp.sqrt(allowed) / root, longest))
     return jnp.maximum(value, jnp.clip(natural, least, longest))
 
 
