@@ -118,7 +118,7 @@ def first_scales(model: Model, x: Array) -> FirstScales:
         scale, passes, *_ = carry
         return (passes < tuned.PROBED_PASSES) | (jnp.any(scale == 0) & (passes < tuned.MOST_PASSES))
 
-    start = size, jnp.int32(0), jnp.zeros_like(x), jnp.zeros_like(x)
+    start: tuple[Array, ...] = size, jnp.int32(0), jnp.zeros_like(x), jnp.zeros_like(x)
     scale, _, slope, curvature = jax.lax.while_loop(wanted, balance, start)
     scale = jnp.where(scale > jnp.finfo(x.dtype).tiny ** tuned.SMALLEST_SCALE_POWER, scale, 1)
     change = jnp.mean(objective_change(slope, curvature, scale))

@@ -35,7 +35,7 @@ def advance(
             state, ready = monitor(system, matrices, at, e, errors, accepted, tol, state)
             obstructed = near_remote & (phase == Phase.BARRIER)
             event = first(
-                (exhausted, Event.LIMIT), (obstructed, Event.OBSTRUCTED), otherwise=state.event
+                (exhausted, Event.LIMIT), (obstructed, Event.OBSTRUCTED), (True, state.event)
             )
             state = update(accepted, state, event=event, steps=state.steps + ~exhausted)
             ready &= ~exhausted & ~obstructed
