@@ -1,3 +1,5 @@
+import os
+
 import jax
 import matplotlib
 import pytest
@@ -26,6 +28,10 @@ def share_compiled_code(tmp_path_factory):
     """Compiling is most of the run, and many tests state the same problem anew."""
     folder = tmp_path_factory.mktemp("compiled")
     jax.config.update("jax_compilation_cache_dir", str(folder))
+    # Our own machine code goes in a folder that the run's workers and subprocesses share.
+    base = tmp_path_factory.getbasetemp()
+    base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    os.environ["AUGPDG_JAX_CACHE"] = str(base / "machine_code")
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 

@@ -57,7 +57,7 @@ def test_a_function_that_the_c_library_lacks_is_an_error_and_no_crash():
         "declare void @absent_here()\ndefine void @f() {\ncall void @absent_here()\nret void\n}"
     )
     with pytest.raises(OSError, match="absent_here"):
-        machine.load(source)
+        machine.load(machine.assemble(source))
 
 
 def test_an_exported_function_returns_whole_results():

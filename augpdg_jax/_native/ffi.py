@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,31 +22,42 @@ _BUFFER_DATA, _BUFFER_DIMENSIONS = 24, 40
 _engines: dict[str, Any] = {}  # which own the machine code
 
 
-def register(
+class Handler(NamedTuple):
+    """A compiled foreign function."""
+
+    name: str  # It has a digest of the code, so what JAX has cached never meets other code.
+    code: machine.Code
+
+
+def build(
     title: str,
     emit: Callable[..., None],
     tables: Sequence[bool],
     results: int,
     dtype: np.dtype,
     width: int,
-) -> str:
-    """The name to call `emit(builder, *operands, *results)` by. It says which operands are tables.
+) -> Handler:
+    """Compiles `emit(builder, *operands, *results)`. `tables` says which operands are tables.
 
     An array is `[tiles, entries, lanes]`, and `emit` sees one tile of it. The last result is
     scratch memory, with a thread in place of each tile.
-
-    The name has a digest of the code, so a module that JAX has cached never meets other code.
     """
     source = str(_handler(emit, tables, results, dtype, width))
     name = f"augpdg_{title}_{hashlib.blake2b(source.encode(), digest_size=8).hexdigest()}"
-    if name not in _engines:
-        with machine.attempt():
-            engine = machine.load(source)
-            address = engine.get_function_address("handler")
-            jax.local_devices(backend="cpu")  # Until XLA has started, it postpones its refusal.
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(address), platform="cpu")
-        _engines[name] = engine
-    return name
+    with machine.attempt():
+        return Handler(name, machine.assemble(source))
+
+
+def register(handler: Handler) -> None:
+    """Lets XLA call a handler by its name."""
+    if handler.name in _engines:
+        return
+    with machine.attempt():
+        engine = machine.load(handler.code)
+        address = engine.get_function_address("handler")
+        jax.local_devices(backend="cpu")  # Until XLA has started, it postpones its refusal.
+        jax.ffi.register_ffi_target(handler.name, jax.ffi.pycapsule(address), platform="cpu")
+    _engines[handler.name] = engine
 
 
 def _field(code: Any, base: Any, offset: int, kind: Any = POINTER) -> Any:

@@ -1,15 +1,15 @@
 """Calls a JAX function of a tile as one piece of machine code.
 
 XLA would launch each of a solver's operations alone, and compile them all again for each problem.
-Here the lengths of the arrays are read at run time, so a process compiles a function once for each
-dtype and count of lanes.
+Here the lengths of the arrays are read at run time, so a function is compiled once for each dtype
+and count of lanes, and is then kept on disk.
 """
 
 import functools
 import math
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Any
 
 import chex
 import jax
@@ -19,7 +19,7 @@ from jax import Array
 
 from .._core.arrays import PyTree
 from .._tracing.code import trace
-from . import ffi, threads
+from . import ffi, stored, threads
 from .builder import Buffer, Builder, Vector
 from .fusion import Arrays, Node, Store, Value
 from .translate import Translator
@@ -29,13 +29,6 @@ _STRIP_BYTES = 64  # of the lanes in one pass of a loop: more hide latency, and 
 _FIRST_LENGTH = 1001  # of those that stand for the real ones in tracing; above any count of lanes
 
 _lock = threading.Lock()  # LLVM's context is not for several threads
-
-
-class _Compiled(NamedTuple):
-    name: str
-    structure: Any
-    results: list[Any]  # as traced
-    workspace: list[int]  # the lengths of the arrays in it, likewise
 
 
 def call(
@@ -76,20 +69,19 @@ def call(
             spread = jnp.broadcast_to(leaf.astype(dtype), (length, lanes))
             operands.append(spread.reshape(length, tiles, width).swapaxes(0, 1))
     with _lock:
-        found = _compile(function, static, dtype, width, structure, tuple(shapes))
-    lengths = [real[a.shape[0]] if a.ndim == 2 else 1 for a in found.results]
+        found = _loaded(function, static, dtype, width, structure, tuple(shapes))
+    traced_results, structure = jax.tree.flatten(found.results)
+    lengths = [real[a.shape[0]] if a.ndim == 2 else 1 for a in traced_results]
     workers = min(tiles, threads.available()) if threaded else 1
     scratch = workers, sum(real[length] for length in found.workspace)
     sizes = [*((tiles, length) for length in lengths), scratch]
     outputs = [jax.ShapeDtypeStruct((*size, width), dtype) for size in sizes]
     results = [
         a.swapaxes(0, 1).reshape(-1, lanes)
-        for a in jax.ffi.ffi_call(found.name, outputs)(*operands)[:-1]
+        for a in jax.ffi.ffi_call(found.handler.name, outputs)(*operands)[:-1]
     ]
-    pairs = zip(results, found.results, strict=True)
-    return found.structure.unflatten(
-        [(a if b.ndim == 2 else a[0]).astype(b.dtype) for a, b in pairs]
-    )
+    pairs = zip(results, traced_results, strict=True)
+    return structure.unflatten([(a if b.ndim == 2 else a[0]).astype(b.dtype) for a, b in pairs])
 
 
 def _is_table(array: Any) -> bool:
@@ -101,6 +93,16 @@ def _is_shared_mask(array: Any) -> bool:
 
 
 @functools.cache
+def _loaded(
+    function: Callable[..., PyTree], static: tuple[Hashable, ...], *signature: Any
+) -> stored.Compiled:
+    found = stored.get(
+        function, static, repr(signature), lambda: _compile(function, static, *signature)
+    )
+    ffi.register(found.handler)
+    return found
+
+
 def _compile(
     function: Callable[..., PyTree],
     static: tuple[Hashable, ...],
@@ -108,7 +110,7 @@ def _compile(
     width: int,
     structure: Any,
     shapes: tuple[Any, ...],
-) -> _Compiled:
+) -> stored.Compiled:
     with jax.numpy_dtype_promotion("standard"):
         code = trace(functools.partial(function, *static), *structure.unflatten(shapes))
     results = [variable.aval for variable in code.body.jaxpr.outvars]
@@ -130,8 +132,9 @@ def _compile(
         used.extend(store.length for store in arrays.allocated if store.length > 1)
 
     tables = [_is_table(shape) or _is_shared_mask(shape) for shape in shapes]
-    name = ffi.register(function.__name__, emit, tables, len(results) + 1, dtype, width)
-    return _Compiled(name, code.output.structure, results, used)
+    handler = ffi.build(function.__name__, emit, tables, len(results) + 1, dtype, width)
+    described = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in results]
+    return stored.Compiled(handler, code.output.tree(described), used)
 
 
 def _argument(k: Builder, shape: Any, buffer: Buffer) -> Value:

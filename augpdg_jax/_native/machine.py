@@ -4,7 +4,7 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -50,28 +50,56 @@ def with_fallback(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-def load(source: str) -> Any:
-    """Compiles a module for this processor. The engine that is returned owns the machine code."""
+class Code(NamedTuple):
+    """An object file for this processor."""
+
+    data: bytes
+    imports: list[str]  # the functions that it needs from outside
+
+
+@functools.cache
+def processor() -> tuple[str, str, str]:
+    """The system, the processor's name and its features, as LLVM calls them."""
     from llvmlite import binding  # This loads LLVM's library, which may fail too.
 
-    binding.check_jit_execution()
+    features = binding.get_host_cpu_features().flatten()
+    return binding.get_process_triple(), binding.get_host_cpu_name(), features
+
+
+def _target() -> Any:
+    from llvmlite import binding
+
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    target = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
-        cpu=binding.get_host_cpu_name(),
-        features=binding.get_host_cpu_features().flatten(),
-        jit=True,
-    )
-    module = binding.parse_assembly(source)
+    triple, name, features = processor()
+    return binding.Target.from_triple(triple).create_target_machine(name, features, jit=True)
+
+
+def assemble(source: str) -> Code:
+    """Compiles a module of LLVM's text."""
+    from llvmlite import binding
+
+    target, module = _target(), binding.parse_assembly(source)
     module.verify()
+    module.triple, module.data_layout = target.triple, str(target.target_data)
     # The loops are vector code already, and need only their variables put in registers.
     passes = binding.create_new_module_pass_manager()
     passes.add_sroa_pass()
     passes.run(module, binding.create_pass_builder(target, binding.PipelineTuningOptions()))
-    engine = binding.create_mcjit_compiler(module, target)
+    names = (function.name for function in module.functions if function.is_declaration)
+    return Code(target.emit_object(module), [n for n in names if not n.startswith("llvm.")])
+
+
+def load(code: Code) -> Any:
+    """Makes the code callable. The engine that is returned owns it."""
+    from llvmlite import binding
+
+    binding.check_jit_execution()
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _target())
     # LLVM would end the process over a function that it cannot link.
-    for name in (function.name for function in module.functions if function.is_declaration):
-        if not name.startswith("llvm.") and not binding.address_of_symbol(name):
+    for name in code.imports:
+        if not binding.address_of_symbol(name):
             raise OSError(f"the C library lacks {name}")
+    engine.add_object_file(binding.ObjectFileRef.from_data(code.data))
     engine.finalize_object()
     return engine

@@ -34,8 +34,11 @@ def _copy_a_number() -> None:
         target[0] = source[0]
 
     given = np.full((1, 1, 1), 7, np.float32)
-    name = ffi.register("probe", emit, [False], 2, given.dtype, 1)
-    copy = jax.jit(jax.ffi.ffi_call(name, [jax.ShapeDtypeStruct(given.shape, given.dtype)] * 2))
+    handler = ffi.build("probe", emit, [False], 2, given.dtype, 1)
+    ffi.register(handler)
+    copy = jax.jit(
+        jax.ffi.ffi_call(handler.name, [jax.ShapeDtypeStruct(given.shape, given.dtype)] * 2)
+    )
     found = copy(jax.device_put(given, jax.local_devices(backend="cpu")[0]))[0]
     if not np.array_equal(jax.device_get(found), given):
         raise RuntimeError("a trial call gave a wrong result")
