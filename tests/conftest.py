@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 
 from augpdg_jax._methods import auto
 from augpdg_jax._model import analysis
+from augpdg_jax._native import probe
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -57,6 +58,12 @@ def no_tape(monkeypatch):
 
 
 @pytest.fixture
+def no_machine_code(monkeypatch):
+    """XLA compiles the whole method, as it does for an accelerator."""
+    monkeypatch.setattr(probe, "obstacle", lambda: "a test says so")
+
+
+@pytest.fixture
 def no_factor(no_tape, monkeypatch):
-    """And the default takes it for too large to factorise."""
+    """Every problem is refused a tape, and the default takes it for too large to factorise."""
     monkeypatch.setattr(auto, "_LARGEST_MATRIX", 0)

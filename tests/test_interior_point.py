@@ -74,7 +74,9 @@ def test_a_function_that_the_tape_lacks():
     assert_solved(ap.solve(problem, [5.0, 0.0]), [2, 2])
 
 
-def test_array_derivatives_give_every_status(no_tape):
+@pytest.mark.parametrize("without", ["no_tape", "no_machine_code"])
+def test_array_derivatives_give_every_status(without, request):
+    request.getfixturevalue(without)
     problem = Problem(
         lambda x, p: p[0] * x[0] ** 2 - x[0] + jnp.sqrt(p[2]) * x[1] ** 2,
         lambda x, p: (1 - x[1], x[1] - p[1]),

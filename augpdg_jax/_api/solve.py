@@ -111,7 +111,7 @@ def solve_batch(
     varies, start_varies = given.batched
     where = placement.choose(devices, *split(call, Call(varies, start_varies, *_SHARED))[::-1])
     if call.method.sparse and not where.accelerator:
-        call = call._replace(model=analysed(call.model, varies.numbers()))
+        call = call._replace(model=analysed(call.model, varies.numbers(), many=True))
         varies = jax.tree.map(lambda _: False, call.model).with_numbers(varies.numbers())
     call.method.stages(call.model)  # which refuses what cannot fit
 

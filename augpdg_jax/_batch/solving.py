@@ -102,7 +102,7 @@ def _shapes_of(model: Model) -> Model:
 
 
 def _is_linear(model: Model) -> bool:
-    return bool(model.structure and model.structure.linear)
+    return any(known.linear for known in (model.structure, model.dense) if known)
 
 
 def _plain(call: Call) -> Call:

@@ -10,17 +10,19 @@ from .._core.arrays import is_floating
 from .._core.lanes import Shared
 from .._core.solution import RUNNING, Outcome, Residuals, Solution, Status
 from .._methods.method import TileMethod
+from .._model.lapack_system import ArrayEvaluator
 from .._model.model import Model
 from .._model.system import System, padded
-from .._model.tile import sizes, system_of, working_dtype
+from .._model.tile import evaluator_of, sizes, system_of, working_dtype
 from . import log
 from .call import Call, as_solution
+from .relay import Relay
 
 
 class Tile(NamedTuple):
     """Some calls, with the lanes last."""
 
-    system: System
+    system: System | ArrayEvaluator
     x: Array
     y: Array
     warm: Array
@@ -40,19 +42,28 @@ def tile(shared: Shared, own: list[Array], wanted: Array, threaded: bool = True)
         scalars = call.start.warm | (call.max_steps == 0), refusal, tol, call.max_steps
         return padded(x, n), padded(y, m), *(jnp.reshape(a, 1) for a in scalars)
 
-    system = system_of(*shared.part(lambda call: call.model, own), len(wanted), threaded)
+    lanes = *shared.part(lambda call: call.model, own), len(wanted)
+    system = evaluator_of(*lanes) if shared.fill(own).model.dense else system_of(*lanes, threaded)
     return Tile(system, *jax.vmap(lane, out_axes=1)(own, wanted))
 
 
 def run(method: TileMethod, tile: Tile, rest: Array | int = 0) -> Outcome:
     """Advances until at most `rest` lanes are running."""
-    return tile.system.call(_loop, (method,), tile[1:], jnp.int32(rest))
+    if not isinstance(tile.system, ArrayEvaluator):
+        return tile.system.call(_loop, (method,), tile[1:], jnp.int32(rest))
+    relay = Relay(method, tile.system, *tile[1:])
+    end = jax.lax.while_loop(lambda c: _running(c.state) > rest, relay.advance, relay.begin())
+    return method.outcome(relay.state(end))
+
+
+def _running(state: Any) -> Array:
+    return jnp.sum(state.status == RUNNING, dtype=jnp.int32)
 
 
 def _loop(method: TileMethod, system: System, settings: tuple[Array, ...], rest: Array) -> Outcome:
     *start, tol, max_steps = settings
     _, state = jax.lax.while_loop(
-        lambda carry: jnp.sum(carry[1].status == RUNNING, dtype=jnp.int32) > rest,
+        lambda carry: _running(carry[1]) > rest,
         lambda carry: method.advance(system, tol, max_steps, *carry),
         (system.blank(), method.begin(system, *start)),
     )
@@ -61,20 +72,40 @@ def _loop(method: TileMethod, system: System, settings: tuple[Array, ...], rest:
 
 def run_logged(method: TileMethod, tile: Tile) -> Outcome:
     """For one lane. Native code cannot print, so here each pass is a call of its own."""
-    system, *start, tol, max_steps = tile
+    kind: Any = Relay if isinstance(tile.system, ArrayEvaluator) else _Passes
+    passes = kind(method, *tile)
 
     def one_pass(carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        old, last_x = carry
-        new = system.call(_pass, (method,), tol, max_steps, old)
-        new = jax.tree.map(lambda a, b: a.astype(b.dtype), new, old)
+        before, last_x = carry
+        after = passes.advance(before)
+        old, new = map(passes.state, (before, after))
         line, shown = method.line(old, new), (new.steps > old.steps) | (new.status != RUNNING)
         jax.lax.cond(shown[0, 0], lambda: log.step(method, line, last_x), lambda: None)
-        return new, jnp.where(shown, line.x, last_x)
+        return after, jnp.where(shown, line.x, last_x)
 
     log.stage(method)
-    carry = method.begin(system, *start), jnp.full_like(tile.x, jnp.nan)
-    state, _ = jax.lax.while_loop(lambda c: c[0].status[0, 0] == RUNNING, one_pass, carry)
-    return method.outcome(state)
+    carry = passes.begin(), jnp.full_like(tile.x, jnp.nan)
+    end, _ = jax.lax.while_loop(lambda c: _running(passes.state(c[0])) > 0, one_pass, carry)
+    return method.outcome(passes.state(end))
+
+
+class _Passes:
+    """As `Relay`, for a system that evaluates the functions itself."""
+
+    def __init__(self, method: TileMethod, system: Any, *settings: Array) -> None:
+        self._method, self._system = method, system
+        self._start, self._limits = settings[:-2], settings[-2:]
+
+    def begin(self) -> Any:
+        return self._method.begin(self._system, *self._start)
+
+    def advance(self, old: Any) -> Any:
+        new = self._system.call(_pass, (self._method,), *self._limits, old)
+        return jax.tree.map(lambda a, b: a.astype(b.dtype), new, old)
+
+    @staticmethod
+    def state(carry: Any) -> Any:
+        return carry
 
 
 def _pass(method: TileMethod, system: System, tol: Array, max_steps: Array, state: Any) -> Any:
@@ -90,6 +121,7 @@ def solutions(model: Model, outcome: Outcome) -> Solution:
         x=outcome.x[:n], y=outcome.y[:m], bound_multipliers=outcome.bound_multipliers[:n]
     )
     real = jax.tree.map(lambda a: a.astype(model.dtype) if is_floating(a) else a, real)
+    real = real._replace(status=real.status.astype(jnp.int32), steps=real.steps.astype(jnp.int32))
     return jax.vmap(lambda lane: as_solution(model, lane), in_axes=-1)(real)
 
 

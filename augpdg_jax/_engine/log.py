@@ -86,7 +86,7 @@ def _step(method: type[Method], line: Line, length: np.ndarray) -> str:
     cells = (f"{a.item():{width}.2e}" for a, width in zip(residuals, (14, 13, 17), strict=True))
     moved = f"{length.item():.2e}" if length >= 0 else "-"
     more = method.format_more(*line.more)
-    return f"{line.step:5d}{line.objective:16.7e}{''.join(cells)}{moved:>13}{more}"
+    return f"{int(line.step):5d}{line.objective:16.7e}{''.join(cells)}{moved:>13}{more}"
 
 
 def footer(solution: Solution) -> None:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from .._native.builder import Buffer, Builder
+from .._native.builder import Buffer, Builder, Vector
 from .._native.primitives import kernel
 from .tables import grouped, table
 
@@ -45,6 +45,15 @@ class SparseMatrix(NamedTuple):
         return kernel(_product, (form,), [*self, values, vector], [rows])[0]
 
 
+def in_form(k: Builder, entry: Vector, form: str) -> Vector:
+    """A matrix's entry, in one of the forms of `SparseMatrix.times`."""
+    if form == "magnitude":
+        return abs(entry)
+    if form == "pattern":
+        return k.where(entry.compare("!=", 0), 1, 0)
+    return k.vector(1) if form == "structure" else entry
+
+
 def _product(
     k: Builder,
     form: str,
@@ -57,12 +66,6 @@ def _product(
     for row in k.range(0, result.length):
         total = k.variable(0)
         for p in k.range(starts[row], starts[row + 1]):
-            value = values[entries[p * 2 + 1]]
-            if form == "magnitude":
-                value = abs(value)
-            elif form == "pattern":
-                value = k.where(value.compare("!=", 0), 1, 0)
-            elif form == "structure":
-                value = k.vector(1)
+            value = in_form(k, values[entries[p * 2 + 1]], form)
             total.set(k.multiply_add(value, vector[entries[p * 2]], total.get()))
         result[row] = total.get()

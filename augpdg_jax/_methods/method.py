@@ -90,6 +90,10 @@ class TileMethod(Method):
     ) -> tuple[Any, Any]:
         raise NotImplementedError
 
+    def request(self, state: Any) -> tuple[Array, Array, Array]:
+        """The arguments with which the next `advance` will call the system's `evaluate`."""
+        raise NotImplementedError
+
     def outcome(self, state: Any) -> Outcome:
         raise NotImplementedError
 

@@ -1,4 +1,4 @@
-"""Gives a model its sparse structure, which is found once and then looked up."""
+"""Chooses how a CPU evaluates a model, by a tape or as arrays, once for each kind of model."""
 
 import hashlib
 from collections.abc import Hashable, Sequence
@@ -17,6 +17,8 @@ from .._sparse.graph import Unsupported
 from .._tracing.cache import Cache
 from .._tracing.capture import is_matrix
 from .._tracing.code import describe
+from .._tracing.survey import Term, survey
+from .lapack_system import Dense
 from .model import Model
 from .structure import Knowledge, Limits, analyse
 
@@ -25,6 +27,10 @@ DENSE_LIMIT = 2000  # variables; a dense factorisation there takes about a tenth
 # Scalar operations that may be recorded, at about a microsecond each. A small problem that needs
 # more is better off with array derivatives. A large one has no such choice.
 _OPERATIONS, _OPERATIONS_AN_ENTRY, _OPERATIONS_IF_LARGE = 1_500_000, 1000, 20_000_000
+# A tape is not tried if the functions alone take more operations than these, in all and for each
+# variable or constraint. So much for each shows matrix products or sums over data.
+_WORK, _WORK_AN_ENTRY = 30_000, 200
+_TAPE_FOR_WORK = 3  # A tape with two derivatives is at least so many times the functions' work.
 _BYTES_AN_OPERATION = 150  # while recording
 _BYTES_AN_ENTRY = 200  # of the factor: its value, its tables and their making, and room to spare
 _MOST_FILL = 5e7  # entries; beyond that, a factorisation takes minutes
@@ -37,16 +43,18 @@ class Analysis(NamedTuple):
     structure: Any  # or `None`, with the reason in `refusal`
     tables: Any
     refusal: str
+    dense: Dense | None  # in place of a structure
 
 
 _analyses: Cache[list[Analysis]] = Cache(32)
 
 
 @settings.own()
-def analysed(model: Model, batched: Sequence[Any]) -> Model:
+def analysed(model: Model, batched: Sequence[Any], many: bool = False) -> Model:
     """The model with its `structure` and `tables`, or with the `refusal` that says why not.
 
-    `batched` says which of its `numbers` have the lanes' axis.
+    `batched` says which of its `numbers` have the lanes' axis. A tape is slow to record and quick
+    on a tile of lanes, so a longer one is worth having for `many` of them.
     """
     if obstacle := probe.obstacle():
         return replace(model, refusal=obstacle)
@@ -60,16 +68,17 @@ def analysed(model: Model, batched: Sequence[Any]) -> Model:
         for leaf, role, varies in zip(leaves, _roles(model), batched, strict=True)
     ]
     bounds = jax.tree.structure(model.bounds)
-    latest = _analyses.get((model.program, bounds, *shapes, *map(_key, knowledge)), list)
+    latest = _analyses.get((model.program, many, bounds, *shapes, *map(_key, knowledge)), list)
     found = latest[0] if latest else None
     if found is None or not all(map(_covers, found.knowledge, knowledge)):
         knowledge = list(map(_united, found.knowledge, knowledge)) if found else knowledge
-        found = _analyse(model.with_numbers(shapes), knowledge)
+        found = _analyse(model.with_numbers(shapes), knowledge, many)
         latest[:] = [found]
-    return replace(model, structure=found.structure, tables=found.tables, refusal=found.refusal)
+    _, structure, tables, refusal, dense = found
+    return replace(model, structure=structure, tables=tables, refusal=refusal, dense=dense)
 
 
-def _analyse(model: Model, knowledge: list[Knowledge]) -> Analysis:
+def _analyse(model: Model, knowledge: list[Knowledge], many: bool) -> Analysis:
     operations = _OPERATIONS + _OPERATIONS_AN_ENTRY * model.size
     if model.program.variables.size > DENSE_LIMIT:
         operations = max(operations, _OPERATIONS_IF_LARGE)
@@ -78,10 +87,35 @@ def _analyse(model: Model, knowledge: list[Knowledge]) -> Analysis:
         int(min(operations, room / 2 / _BYTES_AN_OPERATION)),
         min(_MOST_FILL, room / _BYTES_AN_ENTRY),
     )
+    dense, work = _survey(model, knowledge)
+    most = limits.operations / _TAPE_FOR_WORK if many else max(_WORK, _WORK_AN_ENTRY * model.size)
+    if work > most and model.program.variables.size <= DENSE_LIMIT:
+        refusal = f"its functions take about {work:,.0f} scalar operations, which arrays do faster"
+        return Analysis(knowledge, None, None, refusal, dense)
     try:
-        return Analysis(knowledge, *analyse(model, knowledge, limits), "")
+        return Analysis(knowledge, *analyse(model, knowledge, limits), "", None)
     except (Unsupported, TooMuchFill) as error:
-        return Analysis(knowledge, None, None, str(error))
+        return Analysis(knowledge, None, None, str(error), dense)
+
+
+def _survey(model: Model, knowledge: list[Knowledge]) -> tuple[Dense, float]:
+    """The functions' degrees, and the scalar operations that one evaluation of them takes."""
+    codes = model.program.code
+    terms = model.with_numbers(
+        [Term(0, 1 if k.present is None else float(np.mean(k.present))) for k in knowledge]
+    )
+    x, degrees, work = [Term(1)] * len(model.program.variables.shapes), {}, 0.0
+    for name in ("objective", "inequality", "equality"):
+        if name in codes:
+            arguments: list[Any] = [*terms.constants[name], *x, *terms.params]
+            found = survey(codes[name].body, arguments)
+            degrees[name] = max((term.degree for term in found.results), default=0)
+            work += found.work
+    objective = degrees.pop("objective")
+    linear = all(degree <= 1 for degree in degrees.values())
+    # Constant matrices are evaluated outside the bounds, which no side effect may see.
+    pure = not any(code.body.jaxpr.effects for code in codes.values())
+    return Dense(linear, linear and pure and objective <= 2), work
 
 
 def _roles(model: Model) -> list[tuple[str, bool]]:

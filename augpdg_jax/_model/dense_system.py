@@ -1,4 +1,4 @@
-"""The KKT system in array operations: for accelerators, and for what a tape cannot hold.
+"""The KKT system in array operations: for accelerators, and wherever machine code cannot run.
 
 With `b` positive the multipliers can be eliminated, which leaves the Schur complement
 `H + diag(a) + J' diag(1 / b) J`. Its Cholesky factor exists just when the KKT matrix has the right
@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.arrays import PyTree, finite_or
+from .._core.arrays import PyTree
 from .._core.lanes import Shared
-from .lagrangian import columns, kkt_operator
+from .array_derivatives import Matrices, second_order
 from .model import Model
-from .system import Kinds, Values, all_rows, row_count, sides
+from .system import Kinds, Values, row_count, sides, with_bounds
 
 _DIAGONAL_SHIFT = 4  # times `eps`, of the diagonal: covers the factorisation's rounding
 
@@ -34,15 +34,8 @@ _REDUCTIONS: dict[str, Callable[[Array], Array]] = {
 }
 
 
-class Matrices(NamedTuple):
-    """With the lanes first, as batched linear algebra has them. The bounds are left out."""
-
-    jacobian: Array
-    hessian: Array
-
-
 class Factor(NamedTuple):
-    matrices: Matrices
+    matrices: Matrices  # These have the lanes first, as batched linear algebra wants them.
     cholesky: Array
     b: Array
 
@@ -81,16 +74,9 @@ class DenseSystem:
     ) -> tuple[Matrices, Values]:
         def lane(own: list[Array], x: Array, y: Array, weight: Array) -> PyTree:
             model = self.shared.fill(own)
-            objective, gradient = jax.value_and_grad(model.objective)(x)
-            y = y[: model.program.rows.size]
-            constraint_term = model.transposed_jacobian(x)(y)
-            jacobian, hessian = _derivatives(model.weighted(weight[0]), x, y)
-            # An active constraint's NaN must show, though the guard has hidden it.
-            constraint_term += jnp.sum(jnp.where(y[:, None] != 0, jacobian * 0, 0), axis=0)
-            found = Matrices(finite_or(jacobian, 0), finite_or(hessian, 0))
-            residual = jnp.where(weight == 0, 0, weight * gradient) + constraint_term
-            rows, diagonal = all_rows(model, x), jnp.diagonal(found.hessian)
-            return found, Values(objective[None], rows, gradient, residual, diagonal)
+            at, found = second_order(model, x, y[: model.program.rows.size], weight[0])
+            rows, diagonal = with_bounds(model, x, at.rows), jnp.diagonal(found.hessian)
+            return found, Values(at.objective[None], rows, at.gradient, at.residual, diagonal)
 
         matrices, values = jax.vmap(lane, (0, 1, 1, 1), (0, 1))(self.own, x, y, weight)
         return matrices, values._replace(residual=values.residual + self._of_bounds(y, "plain"))
@@ -138,10 +124,3 @@ class DenseSystem:
 
 def _times(pattern: str, a: Array, b: Array) -> Array:
     return jnp.einsum(pattern, a, b, precision="highest")
-
-
-def _derivatives(model: Model, x: Array, y: Array) -> tuple[Array, Array]:
-    """The Jacobian and the Hessian, from one derivative product a variable."""
-    operator = kkt_operator(model, x, y)
-    hessian, transposed = columns(lambda v: operator(v, jnp.zeros_like(y)), x, model.size)
-    return transposed.T, hessian

@@ -32,6 +32,7 @@ class Model:
     structure: Any = field(default=None, metadata={"static": True})  # for the sparse system
     tables: Any = None  # likewise
     refusal: str = field(default="", metadata={"static": True})  # why it has neither
+    dense: Any = field(default=None, metadata={"static": True})  # for the LAPACK system, if so
     leafwise: bool = field(default=False, metadata={"static": True})
 
     @property
@@ -88,7 +89,7 @@ class Model:
         return replace(self, objective_weight=objective_weight)
 
     def without_structure(self) -> "Model":
-        return replace(self, structure=None, tables=None, refusal="")
+        return replace(self, structure=None, tables=None, refusal="", dense=None)
 
     def pack(self, leaves: list[Array]) -> PyTree:
         return list(leaves) if self.leafwise else join(leaves, self.dtype)

@@ -106,13 +106,18 @@ def row_count(model: Model) -> int:
 
 
 def all_rows(model: Model, x: Array) -> Array:
-    """The constraints and the bounds. A fixed variable's bounds are absent: it never moves."""
+    """The constraints and the bounds."""
+    return with_bounds(model, x, model.rows(x))
+
+
+def with_bounds(model: Model, x: Array, rows: Array) -> Array:
+    """Appends the bounds' rows. A fixed variable's bounds are absent: it never moves."""
     lower, upper = model.bound("lower"), model.bound("upper")
     gaps = {
         "lower": lambda: jnp.where(lower == upper, -jnp.inf, lower) - x,
         "upper": lambda: x - jnp.where(lower == upper, jnp.inf, upper),
     }
-    return jnp.concatenate([model.rows(x), *(gaps[side]() for side in sides(model))])
+    return jnp.concatenate([rows, *(gaps[side]() for side in sides(model))])
 
 
 def padded(array: Array, length: int) -> Array:

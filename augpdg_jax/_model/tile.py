@@ -7,6 +7,7 @@ from jax import Array
 
 from .._core.arrays import PyTree
 from .._core.lanes import Shared
+from . import lapack_system
 from .dense_system import DenseSystem
 from .model import Model
 from .sparse_system import SparseSystem
@@ -17,6 +18,8 @@ def sizes(model: Model) -> tuple[int, int]:
     """The system's variables and constraints, with any padding."""
     if model.structure:
         return model.structure.variables, model.structure.rows
+    if model.dense:
+        return lapack_system.sizes(model)
     return model.program.variables.size, row_count(model)
 
 
@@ -25,19 +28,25 @@ def working_dtype(model: Model) -> np.dtype:
     return model.structure.dtype if model.structure else model.dtype
 
 
-def system_of(shared: Shared, own: list[Array], width: int, threaded: bool = True) -> System:
-    """`shared` is a model's, and `own` has the lanes first. It is sparse if the model is."""
-    whole = shared.fill(own)
-    structure = whole.structure
-
+def _data_and_bounds(shared: Shared, own: list[Array], width: int) -> tuple[Array, Array, Array]:
     def lane(own: list[Array]) -> PyTree:
         model = shared.fill(own)
         bounds = [model.bound(side).astype(working_dtype(model)) for side in ("lower", "upper")]
         bounds = [padded(bound, sizes(model)[0]) for bound in bounds]
-        return structure.data(model) if structure else jnp.zeros(0), *bounds
+        return model.structure.data(model) if model.structure else jnp.zeros(0), *bounds
 
-    data, lower, upper = jax.vmap(lane, out_axes=1, axis_size=width)(own)
-    if structure:
-        slots = jax.lax.empty((structure.slots,), jnp.int32)
+    return jax.vmap(lane, out_axes=1, axis_size=width)(own)
+
+
+def system_of(shared: Shared, own: list[Array], width: int, threaded: bool = True) -> System:
+    """`shared` is a model's, and `own` has the lanes first. It is sparse if the model is."""
+    whole, (data, lower, upper) = shared.fill(own), _data_and_bounds(shared, own, width)
+    if whole.structure:
+        slots = jax.lax.empty((whole.structure.slots,), jnp.int32)
         return SparseSystem(whole.tables, slots, data, lower, upper, threaded)
     return DenseSystem(shared, own, lower, upper)
+
+
+def evaluator_of(shared: Shared, own: list[Array], width: int) -> lapack_system.ArrayEvaluator:
+    """In place of a system, for a model that is `dense`."""
+    return lapack_system.ArrayEvaluator(shared, own, *_data_and_bounds(shared, own, width)[1:])

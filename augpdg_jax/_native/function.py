@@ -9,7 +9,7 @@ import functools
 import math
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -49,39 +49,77 @@ def call(
     width = min(lanes, LANES)
     chex.assert_is_divisible(lanes, width)
     tiles = lanes // width
+
+    def operand(leaf: Array) -> Array:
+        if _is_table(leaf):
+            return leaf
+        if _is_shared_mask(leaf):
+            return -leaf.astype(np.int32).reshape(len(leaf))
+        spread = jnp.broadcast_to(leaf.astype(dtype), (len(leaf) if leaf.ndim else 1, lanes))
+        return spread.reshape(-1, tiles, width).swapaxes(0, 1)
+
+    def result(array: Array, traced: Any) -> Array:
+        array = array.swapaxes(0, 1).reshape(-1, lanes)
+        return (array if traced.ndim == 2 else array[0]).astype(traced.dtype)
+
+    arguments = jax.tree.map(jnp.asarray, arguments)
+    operands = list(map(operand, jax.tree.leaves(arguments)))
+    workers = min(tiles, threads.available()) if threaded else 1
+    layout = _Layout(dtype, tiles, width, workers)
+    return jax.tree.map(result, *_launch(function, static, layout, arguments, operands))
+
+
+def call_on_lanes(
+    function: Callable[..., PyTree], static: tuple[Hashable, ...], *arguments: PyTree
+) -> PyTree:
+    """As `call`, for one lane after another, and with no array moved or cast on the way.
+
+    An array of the lanes is `[lanes, entries, 1]`, and all of those have one floating dtype, as the
+    results must. Any other leaf is an array of truth values `[entries, 1]`, which all lanes share.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    like = next(leaf for leaf in leaves if leaf.ndim == 3)
+    shapes = [jax.ShapeDtypeStruct(leaf.shape[-2:], leaf.dtype) for leaf in leaves]
+    operands = [leaf if leaf.ndim == 3 else -leaf.astype(np.int32)[:, 0] for leaf in leaves]
+    layout = _Layout(np.dtype(like.dtype), len(like), 1, 1)
+    return _launch(function, static, layout, jax.tree.unflatten(structure, shapes), operands)[0]
+
+
+class _Layout(NamedTuple):
+    dtype: np.dtype
+    tiles: int
+    width: int
+    workers: int
+
+
+def _launch(
+    function: Callable[..., PyTree],
+    static: tuple[Hashable, ...],
+    layout: _Layout,
+    arguments: PyTree,
+    operands: list[Array],
+) -> tuple[PyTree, PyTree]:
+    """The results as `[tiles, entries, lanes]`, and as traced. `arguments` gives only shapes."""
+    dtype, tiles, width, workers = layout
     leaves, structure = jax.tree.flatten(arguments)
     stand_ins: dict[Hashable, int] = {}  # arrays of equal length are taken always to be so
-    real, shapes, operands = {1: 1}, [], []
-    for index, leaf in enumerate(map(jnp.asarray, leaves)):
-        length = len(leaf) if leaf.ndim else 1
+    real, shapes = {1: 1}, []
+    for index, leaf in enumerate(leaves):
+        length, traced = leaf.shape[0] if leaf.ndim else 1, 1
         if _is_table(leaf) or length != 1:
             key = ("table", index) if _is_table(leaf) else length
             traced = stand_ins.setdefault(key, _FIRST_LENGTH + len(stand_ins))
             real[traced] = length
-        else:
-            traced = 1
         shapes.append(jax.ShapeDtypeStruct((traced, width)[: leaf.ndim], leaf.dtype))
-        if _is_table(leaf):
-            operands.append(leaf)
-        elif _is_shared_mask(leaf):
-            operands.append(-leaf.astype(np.int32).reshape(length))
-        else:
-            spread = jnp.broadcast_to(leaf.astype(dtype), (length, lanes))
-            operands.append(spread.reshape(length, tiles, width).swapaxes(0, 1))
     with _lock:
         found = _loaded(function, static, dtype, width, structure, tuple(shapes))
-    traced_results, structure = jax.tree.flatten(found.results)
-    lengths = [real[a.shape[0]] if a.ndim == 2 else 1 for a in traced_results]
-    workers = min(tiles, threads.available()) if threaded else 1
+    results, structure = jax.tree.flatten(found.results)
+    lengths = [real[a.shape[0]] if a.ndim == 2 else 1 for a in results]
     scratch = workers, sum(real[length] for length in found.workspace)
     sizes = [*((tiles, length) for length in lengths), scratch]
     outputs = [jax.ShapeDtypeStruct((*size, width), dtype) for size in sizes]
-    results = [
-        a.swapaxes(0, 1).reshape(-1, lanes)
-        for a in jax.ffi.ffi_call(found.handler.name, outputs)(*operands)[:-1]
-    ]
-    pairs = zip(results, traced_results, strict=True)
-    return structure.unflatten([(a if b.ndim == 2 else a[0]).astype(b.dtype) for a, b in pairs])
+    arrays = jax.ffi.ffi_call(found.handler.name, outputs)(*operands)
+    return jax.tree.unflatten(structure, arrays[:-1]), found.results
 
 
 def _is_table(array: Any) -> bool:

@@ -6,6 +6,8 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
+from . import lapack
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -98,6 +100,8 @@ def load(code: Code) -> Any:
     engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _target())
     # LLVM would end the process over a function that it cannot link.
     for name in code.imports:
+        if (address := lapack.address(name)) is not None:
+            binding.add_symbol(name, address)
         if not binding.address_of_symbol(name):
             raise OSError(f"the C library lacks {name}")
     engine.add_object_file(binding.ObjectFileRef.from_data(code.data))

@@ -82,12 +82,12 @@ def measure(
 ) -> Measurements:
     """`hessian(v)` gives `|H| v`, and `jacobian(v)` gives `|J| v`."""
     held, scale = point.held, point.scale
-    # A constraint cannot use the slope that a bound blocks, but may miss that bound by rounding.
-    usable = jnp.where(
-        held, jnp.abs(point.x) + _BOUND_MISS * jnp.minimum(first.variables, 1), scale
-    )
-    # Nor may variables that have run far off hide a violation.
-    usable = jnp.minimum(usable, first.variables / (jnp.sqrt(tol) * precision(tol)))
+    # A constraint cannot use the slope that a bound blocks. Nor may variables that have run far off
+    # hide a violation.
+    farthest = first.variables / (jnp.sqrt(tol) * precision(tol))
+    size = jacobian(jnp.minimum(jnp.where(held, jnp.abs(point.x), scale), farthest))
+    # But where bounds meet a constraint exactly, rounding may leave it a tiny violation.
+    miss = jacobian(jnp.where(held, _BOUND_MISS * jnp.minimum(first.variables, 1), 0))
     return Measurements(
         residual=jnp.where(held, 0, point.residual),
         gradient=point.gradient,
@@ -98,7 +98,7 @@ def measure(
         violation=point.violation,
         slack=jnp.where(point.y != 0, jnp.abs(point.rows), 0),
         y=point.y,
-        size=jacobian(usable),
+        size=size + jnp.where(point.violation <= jnp.sqrt(tol), miss, 0),
     )
 
 

@@ -60,6 +60,7 @@ def measure(model: Model, local: LocalScaling, tol: Array) -> Errors:
     projected = jnp.where(at_bound, 0, residual)
 
     violation = violations(model, local.rows)
+    on_bound = (local.x == model.bound("lower")) | (local.x == model.bound("upper"))
     point = Point(
         x=local.x,
         y=y,
@@ -68,7 +69,7 @@ def measure(model: Model, local: LocalScaling, tol: Array) -> Errors:
         gradient=local.gradient / scale,
         residual=residual / scale,
         terms=local.terms / scale,
-        held=at_bound | (model.bound("lower") == model.bound("upper")),
+        held=at_bound | (on_bound & (residual == 0)),
         scale=local.test_scale,
     )
     measured = convergence.measure(point, local.first, tol, *_magnitudes(model, local))

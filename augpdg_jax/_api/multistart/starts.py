@@ -14,6 +14,7 @@ from ..._model.variable_scales import first_scales
 from ..._tracing.cache import compiled
 
 _NO_BOUND = 1e19  # and beyond: many programs write 1e20 for infinity
+_VAST = 1e6  # scales: from this width, an even sample of the box has no start anywhere near `x0`
 _NEAREST, _FARTHEST = 0.5, 20.0  # the spread, in scales: wider finds remote minima, and fails more
 _BITS = 23  # of a coordinate, so that float32 holds it exactly, and strictly between 0 and 1
 
@@ -25,9 +26,9 @@ def draw(model: Model, x0: list[Array], key: Array, count: int) -> list[Array]:
 
 
 def _is_boxed(model: Model) -> bool:
-    """Whether all bounds are known to be finite, which spares compiling the scales."""
+    """Whether all bounds are known to be of an ordinary size, which spares compiling the scales."""
     return len(model.bounds) == 2 and all(
-        is_readable(leaf) and (np.abs(np.asarray(leaf)) < _NO_BOUND).all()
+        is_readable(leaf) and (np.abs(np.asarray(leaf)) < _VAST).all()
         for leaf in jax.tree.leaves(model.bounds)
     )
 
@@ -54,14 +55,16 @@ def _place(boxed: bool, model: Model, x0: list[Array], key: Array, points: Array
         centre = model.project(finite_or(first, 0))
         scale = first_scales(model, centre).variables
 
-    def one(u: Array) -> Array:
+    def one(u: Array, in_second_half: Array) -> Array:
         x = lower + u[:-1] * (upper - lower)
         if not boxed:
             # A scale is only a guess, so each start has a spread of its own.
             spread = _NEAREST * (_FARTHEST / _NEAREST) ** u[-1]
             free = centre + spread * scale * ndtri(u[:-1])
             free = jnp.where(free < lower, 2 * lower - free, free)
-            x = jnp.where(finite, x, jnp.where(free > upper, 2 * upper - free, free))
+            vast = in_second_half & (upper - lower > _VAST * scale)
+            x = jnp.where(finite & ~vast, x, jnp.where(free > upper, 2 * upper - free, free))
         return model.project(x)
 
-    return jax.vmap(model.program.variables.split)(jax.vmap(one)(uniform).at[0].set(first))
+    starts = jax.vmap(one)(uniform, 2 * jnp.arange(len(uniform)) >= len(uniform))
+    return jax.vmap(model.program.variables.split)(starts.at[0].set(first))

@@ -12,7 +12,7 @@ from ..._model.model import Model
 from ..._model.system import System
 from ..._model.tile import sizes
 from ..method import Line, Method, TileMethod
-from . import iteration, log_line, start
+from . import iteration, line_search, log_line, start
 from .state import State
 
 
@@ -60,6 +60,9 @@ class InteriorPoint(TileMethod):
         self, system: System, tol: Array, max_steps: Array, matrices: Any, state: State
     ) -> tuple[Any, State]:
         return iteration.advance(system, tol, max_steps, matrices, state)
+
+    def request(self, state: State) -> tuple[Array, Array, Array]:
+        return iteration.request(line_search.trial_point(state), state)
 
     def outcome(self, state: State) -> Outcome:
         best = state.best

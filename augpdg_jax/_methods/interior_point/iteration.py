@@ -78,15 +78,23 @@ def _inspect(system: System, x: Array, at: Values, tol: Array, state: State) -> 
     return jnp.isfinite(at.objective + slope + violation), state._replace(history=history)
 
 
-def _evaluate(system: System, matrices: Any, point: Iterate, state: State) -> tuple[Any, Values]:
-    """A restoration has no objective, and takes Gauss-Newton steps while those are quick.
+def request(point: Iterate, state: State) -> tuple[Array, Array, Array]:
+    """The `x`, the multipliers and the objective's weight at which to evaluate the functions.
 
-    That is Fletcher and Xu's (1987) hybrid, with the exact Hessian in place of their BFGS one.
+    A restoration has no objective, and takes Gauss-Newton steps while those are quick. That is
+    Fletcher and Xu's (1987) hybrid, with the exact Hessian in place of their BFGS one.
     """
-    restoring = state.phase == Phase.RESTORATION
-    flat = restoring & state.search.gauss_newton
-    weight, y = (~restoring).astype(point.x.dtype), jnp.where(flat, 0, point.y)
-    matrices, at = system.evaluate(matrices, point.x, y, weight)
+    weight = (state.phase != Phase.RESTORATION).astype(point.x.dtype)
+    return point.x, jnp.where(_is_gauss_newton(state), 0, point.y), weight
+
+
+def _is_gauss_newton(state: State) -> Array:
+    return (state.phase == Phase.RESTORATION) & state.search.gauss_newton
+
+
+def _evaluate(system: System, matrices: Any, point: Iterate, state: State) -> tuple[Any, Values]:
+    matrices, at = system.evaluate(matrices, *request(point, state))
+    flat = _is_gauss_newton(state)
     residual = when(
         flat,
         lambda: jnp.where(flat, system.transposed(matrices, point.y), at.residual),

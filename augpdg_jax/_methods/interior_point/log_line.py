@@ -19,4 +19,4 @@ def of_pass(old: State, new: State) -> Line:
 
 def format_more(alpha: float, mu: float, damping: float, phase: int) -> str:
     cells = (f"{value:10.2e}" if value else f"{'-':>10}" for value in (alpha, mu, damping))
-    return f"{''.join(cells)}  {Phase(phase).name.lower().replace('_', ' ')}"
+    return f"{''.join(cells)}  {Phase(int(phase)).name.lower().replace('_', ' ')}"

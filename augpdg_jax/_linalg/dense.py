@@ -1,0 +1,111 @@
+"""Products and Cholesky's factorisation for a dense saddle-point matrix, one lane at a time.
+
+`values` holds a symmetric `n` by `n` matrix `H`, and then an `m` by `n` matrix, both by rows. The
+matrix `J` is that second one, followed by `-I` and `I`, which are not stored. So `n` and `m` follow
+from the lengths of the vectors.
+"""
+
+import numpy as np
+from jax import Array
+
+from .._native import lapack
+from .._native.builder import Buffer, Builder, Index, Vector
+from .._native.primitives import kernel
+from .sparse_matrix import in_form
+
+_DIAGONAL_SHIFT = 4  # This many times `eps`, of the diagonal, covers the factorisation's rounding.
+_ABSENT = 1e-4  # A row drops out if its `b` is this share of the largest float. Underflow is slow.
+
+
+def hessian(values: Array, vector: Array, form: str) -> Array:
+    """`H vector`. The forms are those of `SparseMatrix.times`."""
+    return kernel(_hessian, (form,), [values, vector], [len(vector)])[0]
+
+
+def jacobian(values: Array, vector: Array, rows: int, form: str) -> Array:
+    return kernel(_jacobian, (form,), [values, vector], [rows])[0]
+
+
+def transposed(values: Array, vector: Array, columns: int, form: str) -> Array:
+    return kernel(_transposed, (form,), [values, vector], [columns])[0]
+
+
+def cholesky(values: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    """The factor of `H + diag(a) + J' diag(1 / b) J`, and whether that matrix is definite."""
+    factor, failure = kernel(_cholesky, (), [values, a, b], [len(values), 1])
+    return factor, failure == 0
+
+
+def solve(factor: Array, vector: Array) -> Array:
+    return kernel(_solve, (), [factor, vector], [len(vector)], in_place=True)[0]
+
+
+def _rows_times(k: Builder, form: str, matrix: Buffer, vector: Buffer, result: Buffer) -> None:
+    n = vector.length
+    for row in k.range(0, result.length):
+        total = k.variable(0)
+        for j in k.range(0, n):
+            total.set(k.multiply_add(in_form(k, matrix[row * n + j], form), vector[j], total.get()))
+        result[row] = total.get()
+
+
+def _hessian(k: Builder, form: str, values: Buffer, vector: Buffer, result: Buffer) -> None:
+    _rows_times(k, form, values, vector, result)
+
+
+def _stored_rows(values: Buffer, n: Index, rows: Index) -> tuple[Buffer, Index]:
+    m = rows - n * 2
+    return values.part(n * n, m * n), m
+
+
+def _of_lower(value: Vector, form: str) -> Vector:
+    return -value if form == "plain" else value
+
+
+def _jacobian(k: Builder, form: str, values: Buffer, vector: Buffer, result: Buffer) -> None:
+    n = vector.length
+    matrix, m = _stored_rows(values, n, result.length)
+    _rows_times(k, form, matrix, vector, result.part(0, m))
+    for j in k.range(0, n):
+        result[m + j], result[m + n + j] = _of_lower(vector[j], form), vector[j]
+
+
+def _transposed(k: Builder, form: str, values: Buffer, vector: Buffer, result: Buffer) -> None:
+    n = result.length
+    matrix, m = _stored_rows(values, n, vector.length)
+    for j in k.range(0, n):
+        result[j] = _of_lower(vector[m + j], form) + vector[m + n + j]
+    for row in k.range(0, m):
+        weight = vector[row]
+        for j in k.range(0, n):
+            result[j] = k.multiply_add(in_form(k, matrix[row * n + j], form), weight, result[j])
+
+
+def _cholesky(
+    k: Builder, values: Buffer, a: Buffer, b: Buffer, factor: Buffer, failure: Buffer
+) -> None:
+    """The factor's array has room after it for the weighted rows of `J`."""
+    n, limits, one = a.length, np.finfo(k.dtype), k.vector(1)
+    (matrix, m), (weighted, _) = (_stored_rows(array, n, b.length) for array in (values, factor))
+    for row in k.range(0, m):
+        present = b[row].compare("<", _ABSENT * float(limits.max))
+        weight = k.where(present, one / k.intrinsic("sqrt", b[row]), 0)
+        for j in k.range(0, n):
+            weighted[row * n + j] = matrix[row * n + j] * weight
+    lapack.call(k, "copy", n * n, values, 1, factor, 1)
+    lapack.call(k, "syrk", "L", "N", n, m, 1.0, weighted, n, 1.0, factor, n)
+    for j in k.range(0, n):
+        entry, added = factor[j * n + j], a[j] + one / b[m + j] + one / b[m + n + j]
+        factor[j * n + j] = entry + added + abs(entry) * (_DIAGONAL_SHIFT * float(limits.eps))
+    # LAPACK stops at the first pivot that is not positive, and leaves that on the diagonal.
+    lapack.call(k, "potrf", "L", n, factor, n, 0)
+    failed = k.variable(0)
+    for j in k.range(0, n):
+        failed.set(k.where(factor[j * n + j].compare(">", 0), failed.get(), np.nan))
+    failure[0] = failed.get()
+    factor[0] = factor[0] + failed.get()  # Every solve with a failed factor then gives NaN.
+
+
+def _solve(k: Builder, factor: Buffer, _given: Buffer, vector: Buffer) -> None:
+    for way in "NT":
+        lapack.call(k, "trsv", "L", way, "N", vector.length, factor, vector.length, vector, 1)
