@@ -45,11 +45,13 @@ def one(call: Call) -> Solution:
         found = _deferred(*split(call, False), jnp.ones(1, bool))
         return jax.tree.map(lambda a: a[0], found)
     methods = call.method.stages(call.model)
-    options = xla_cpu.quick_compilation(call.model) if xla_cpu.is_top_level(call) else ()
+    top_level, native = xla_cpu.is_top_level(call), call.model.structure or call.model.dense
 
     def apply(stage: stages.Stage, wanted: Array, previous: Solution | None) -> Solution:
         if isinstance(stage.method, TileMethod):
-            return compiled(_tile_of_one, stage.method)(call)
+            options = xla_cpu.around_native_code(call.model) if top_level and native else ()
+            return compiled(_tile_of_one, stage.method, options=options)(call)
+        options = xla_cpu.quick_compilation(call.model) if top_level else ()
         return lanes.on_one(stage, _plain(call), wanted, previous, options)
 
     with _now():

@@ -78,6 +78,13 @@ def quick_compilation(model: Model) -> Options:
     return _known(("xla_backend_optimization_level", 0), *_older_generator(model.program))
 
 
+def around_native_code(model: Model) -> Options:
+    """For one problem whose steps are native, so that XLA has only its functions to compile."""
+    if _VERSION[:2] not in _TESTED:
+        return ()
+    return _known(("xla_backend_optimization_level", 1), *_older_generator(model.program))
+
+
 def wide_vectors(model: Model) -> Options:
     """For tiles, whose loops over lanes can fill the widest vector registers."""
     if _VERSION[:2] not in _TESTED:
