@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from support import QUADRATIC, assert_solved, flat, planted
 
 import augpdg_jax as ap
+from augpdg_jax._api import inputs
 from augpdg_jax._model import analysis
 from augpdg_jax._tracing.code import trace
 from augpdg_jax._tracing.survey import Term, survey
@@ -123,3 +124,26 @@ def test_work_counts_loops_and_only_the_nonzeros_of_data(density):
 
     body = trace(powers, jnp.ones((10, 10)), jnp.ones(10)).body
     assert survey(body, [Term(0, density), Term(1)]).work == 700 * density
+
+
+@pytest.mark.parametrize(
+    ("objective", "inequality", "factorised"),
+    [
+        (lambda x: x @ x + x.sum() ** 2, None, False),
+        (lambda x: x @ x + jnp.sum(jnp.diff(x) ** 2), None, True),
+        (lambda x: x @ jnp.log(x) + x.sum() ** 2, None, True),
+        (lambda x: x @ x + x.sum() ** 2, lambda x: 1 - x[0], True),
+    ],
+    ids=["full", "banded", "singular on the bound", "constrained"],
+)
+def test_the_default_spares_a_factor_that_is_far_more_work_than_its_functions(
+    objective, inequality, factorised, monkeypatch
+):
+    # The limits are scaled down with the problem, to keep this test short.
+    for name, value in ("DENSE_LIMIT", 50), ("_QUICK_FACTOR", 0), ("_FACTOR_BESIDE_STEPS", 100):
+        monkeypatch.setattr(analysis, name, value)
+    model = inputs.prepare(ap.Problem(objective, inequality, lower=0), np.ones(150), None, None)[0]
+    for matrix_free in (True, False):
+        use = analysis.Use(matrix_free=matrix_free)
+        found = analysis.analysed(model, [False] * len(model.numbers()), use)
+        assert bool(found.structure) == (factorised or not matrix_free)

@@ -20,7 +20,7 @@ from .._engine.call import Call
 from .._implicit import implicit
 from .._methods.auto import Auto
 from .._methods.method import Method, settings_in
-from .._model.analysis import analysed
+from .._model.analysis import Use, analysed
 from .._model.model import Model
 from .._native import machine
 from . import batch_inputs, inputs
@@ -66,7 +66,8 @@ def solve(
     _check_verbose(verbose)
     call = _call(*inputs.prepare(problem, x0, params, multipliers), method, tol, max_steps)
     if call.method.sparse and not placement.on_accelerator(call):
-        call = call._replace(model=analysed(call.model, [False] * len(call.model.numbers())))
+        shared, use = [False] * len(call.model.numbers()), Use(False, isinstance(method, Auto))
+        call = call._replace(model=analysed(call.model, shared, use))
     call.method.stages(call.model)  # which refuses what cannot fit
     run = solving.one_logged if verbose else solving.one
     return inputs.like_start(implicit.differentiable(run, call, None), x0)
@@ -111,7 +112,9 @@ def solve_batch(
     varies, start_varies = given.batched
     where = placement.choose(devices, *split(call, Call(varies, start_varies, *_SHARED))[::-1])
     if call.method.sparse and not where.accelerator:
-        call = call._replace(model=analysed(call.model, varies.numbers(), many=True))
+        call = call._replace(
+            model=analysed(call.model, varies.numbers(), Use(True, isinstance(method, Auto)))
+        )
         varies = jax.tree.map(lambda _: False, call.model).with_numbers(varies.numbers())
     call.method.stages(call.model)  # which refuses what cannot fit
 

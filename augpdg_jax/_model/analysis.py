@@ -31,11 +31,21 @@ _OPERATIONS, _OPERATIONS_AN_ENTRY, _OPERATIONS_IF_LARGE = 1_500_000, 1000, 20_00
 # variable or constraint. So much for each shows matrix products or sums over data.
 _WORK, _WORK_AN_ENTRY = 30_000, 200
 _TAPE_FOR_WORK = 3  # A tape with two derivatives is at least so many times the functions' work.
+# Matrix-free steps are preferred to a tape, or to a factorisation, of so many times that work.
+_TAPE_BESIDE_STEPS, _FACTOR_BESIDE_STEPS = 100, 10_000
+_QUICK_FACTOR = 5e8  # A factorisation with fewer multiplications is always worth having.
 _BYTES_AN_OPERATION = 150  # while recording
 _BYTES_AN_ENTRY = 200  # of the factor: its value, its tables and their making, and room to spare
 _MOST_FILL = 5e7  # entries; beyond that, a factorisation takes minutes
 _FEW_INDICES = 64  # in `params`, that a tape selects by, so that new ones need no new tape
 _NO_BOUND = {"lower": -np.inf, "upper": np.inf}
+
+
+class Use(NamedTuple):
+    """What the model is wanted for."""
+
+    many: bool = False  # A tape is quick on a tile of lanes, so a batch is worth a longer one.
+    matrix_free: bool = False  # Whether the method can do without a factor.
 
 
 class Analysis(NamedTuple):
@@ -46,15 +56,15 @@ class Analysis(NamedTuple):
     dense: Dense | None  # in place of a structure
 
 
+_ONE_FACTOR = Use()
 _analyses: Cache[list[Analysis]] = Cache(32)
 
 
 @settings.own()
-def analysed(model: Model, batched: Sequence[Any], many: bool = False) -> Model:
+def analysed(model: Model, batched: Sequence[Any], use: Use = _ONE_FACTOR) -> Model:
     """The model with its `structure` and `tables`, or with the `refusal` that says why not.
 
-    `batched` says which of its `numbers` have the lanes' axis. A tape is slow to record and quick
-    on a tile of lanes, so a longer one is worth having for `many` of them.
+    `batched` says which of its `numbers` have the lanes' axis.
     """
     if obstacle := probe.obstacle():
         return replace(model, refusal=obstacle)
@@ -68,27 +78,22 @@ def analysed(model: Model, batched: Sequence[Any], many: bool = False) -> Model:
         for leaf, role, varies in zip(leaves, _roles(model), batched, strict=True)
     ]
     bounds = jax.tree.structure(model.bounds)
-    latest = _analyses.get((model.program, many, bounds, *shapes, *map(_key, knowledge)), list)
+    latest = _analyses.get((model.program, use, bounds, *shapes, *map(_key, knowledge)), list)
     found = latest[0] if latest else None
     if found is None or not all(map(_covers, found.knowledge, knowledge)):
         knowledge = list(map(_united, found.knowledge, knowledge)) if found else knowledge
-        found = _analyse(model.with_numbers(shapes), knowledge, many)
+        found = _analyse(model.with_numbers(shapes), knowledge, use)
         latest[:] = [found]
     _, structure, tables, refusal, dense = found
     return replace(model, structure=structure, tables=tables, refusal=refusal, dense=dense)
 
 
-def _analyse(model: Model, knowledge: list[Knowledge], many: bool) -> Analysis:
-    operations = _OPERATIONS + _OPERATIONS_AN_ENTRY * model.size
-    if model.program.variables.size > DENSE_LIMIT:
-        operations = max(operations, _OPERATIONS_IF_LARGE)
-    room = memory.capacity()
-    limits = Limits(
-        int(min(operations, room / 2 / _BYTES_AN_OPERATION)),
-        min(_MOST_FILL, room / _BYTES_AN_ENTRY),
-    )
+def _analyse(model: Model, knowledge: list[Knowledge], use: Use) -> Analysis:
     dense, work = _survey(model, knowledge)
-    most = limits.operations / _TAPE_FOR_WORK if many else max(_WORK, _WORK_AN_ENTRY * model.size)
+    limits = _limits(model, work, use)
+    most = (
+        limits.operations / _TAPE_FOR_WORK if use.many else max(_WORK, _WORK_AN_ENTRY * model.size)
+    )
     if work > most and model.program.variables.size <= DENSE_LIMIT:
         refusal = f"its functions take about {work:,.0f} scalar operations, which arrays do faster"
         return Analysis(knowledge, None, None, refusal, dense)
@@ -96,6 +101,29 @@ def _analyse(model: Model, knowledge: list[Knowledge], many: bool) -> Analysis:
         return Analysis(knowledge, *analyse(model, knowledge, limits), "", None)
     except (Unsupported, TooMuchFill) as error:
         return Analysis(knowledge, None, None, str(error), dense)
+
+
+def _limits(model: Model, work: float, use: Use) -> Limits:
+    """The largest tape and factor that are worth making, for functions that take this much work."""
+    n, room = model.program.variables.size, memory.capacity()
+    operations: float = _OPERATIONS + _OPERATIONS_AN_ENTRY * model.size
+    fill = _MOST_FILL
+    if n > DENSE_LIMIT and use.matrix_free and _suits_matrix_free_steps(model):
+        operations = min(
+            _OPERATIONS + _TAPE_BESIDE_STEPS * work, max(operations, _OPERATIONS_IF_LARGE)
+        )
+        # A factor with `k` entries takes at least `k^2 / 2n` multiplications.
+        fill = min(fill, (2 * n * max(_QUICK_FACTOR, _FACTOR_BESIDE_STEPS * work)) ** 0.5)
+    elif n > DENSE_LIMIT:
+        operations = max(operations, _OPERATIONS_IF_LARGE)
+    return Limits(
+        int(min(operations, room / 2 / _BYTES_AN_OPERATION)), min(fill, room / _BYTES_AN_ENTRY)
+    )
+
+
+def _suits_matrix_free_steps(model: Model) -> bool:
+    """They are sure only without constraints, and they call the functions on the bounds."""
+    return not model.program.rows.size and model.program.code["objective"].regular
 
 
 def _survey(model: Model, knowledge: list[Knowledge]) -> tuple[Dense, float]:

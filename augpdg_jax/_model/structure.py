@@ -116,6 +116,9 @@ def analyse(
     is_quadratic = not (graph.dependence(both.places) & POINT or graph.is_piecewise())
     kinds = Kinds.of(model, rows, is_linear, is_quadratic)
     both = both.where(both.rows >= both.columns)
+    too_full = TooMuchFill(f"its factor has more than {limits.fill:,.0f} entries")
+    if np.count_nonzero(both.rows > both.columns) > limits.fill:
+        raise too_full
     if not kinds.regular:
         both = both._replace(places=graph.apply("finite_part", both.places))
     hessian, jacobian = both.where(both.rows < n), both.where(both.rows >= n)
@@ -137,7 +140,7 @@ def analyse(
     try:
         ldl = SparseLDL.analyse(matrix, first, limits.fill)
     except TooMuchFill:
-        raise TooMuchFill(f"its factor has more than {limits.fill:,.0f} entries") from None
+        raise too_full from None
     whole = hessian.joined(hessian.where(~on_diagonal).transposed)
     given = len(plan.data) + len(plan.constants)
     tables = Tables(
