@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import jax
 
 jax.config.update("jax_enable_x64", True)
+os.environ.setdefault("AUGPDG_JAX_CACHE", "off")  # No figure depends on what ran before.
 
 
 class Timing(NamedTuple):

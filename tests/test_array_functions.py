@@ -18,8 +18,8 @@ from augpdg_jax._tracing.code import trace
 from augpdg_jax._tracing.survey import Term, survey
 
 RNG = np.random.default_rng(0)
-ROWS = RNG.normal(size=(20_000, 4))
-LABELS = RNG.random(20_000) < 1 / (1 + np.exp(-ROWS @ [0.5, -0.3, 0.2, 0.1]))
+ROWS = RNG.normal(size=(60_000, 4))
+LABELS = RNG.random(60_000) < 1 / (1 + np.exp(-ROWS @ [0.5, -0.3, 0.2, 0.1]))
 
 
 def log_loss(b, weights):
@@ -147,3 +147,12 @@ def test_the_default_spares_a_factor_that_is_far_more_work_than_its_functions(
         use = analysis.Use(matrix_free=matrix_free)
         found = analysis.analysed(model, [False] * len(model.numbers()), use)
         assert bool(found.structure) == (factorised or not matrix_free)
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [jnp.diag, lambda x: jnp.eye(50, k=1) * 2, lambda x: jnp.zeros((50, 50)).at[0].set(x)],
+    ids=["diagonal", "band", "filled in"],
+)
+def test_a_sparse_matrix_that_the_function_builds_is_not_counted_as_full(matrix):
+    assert survey(trace(lambda x: matrix(x) @ x, jnp.ones(50)).body, [Term(1)]).work < 200

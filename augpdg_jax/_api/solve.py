@@ -66,7 +66,8 @@ def solve(
     _check_verbose(verbose)
     call = _call(*inputs.prepare(problem, x0, params, multipliers), method, tol, max_steps)
     if call.method.sparse and not placement.on_accelerator(call):
-        shared, use = [False] * len(call.model.numbers()), Use(False, isinstance(method, Auto))
+        shared = [False] * len(call.model.numbers())
+        use = Use(solving.is_for_later(call), isinstance(method, Auto))
         call = call._replace(model=analysed(call.model, shared, use))
     call.method.stages(call.model)  # which refuses what cannot fit
     run = solving.one_logged if verbose else solving.one

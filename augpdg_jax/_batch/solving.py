@@ -31,7 +31,8 @@ _TILES_A_CORE = 4  # in one call under `jit`: more balance the cores, fewer wast
 _TILE_BYTES, _DENSE_TILE_BYTES = 2**28, 2**22  # the most for a sparse tile, and for a dense one
 
 
-def _is_for_later(arguments: PyTree) -> bool:
+def is_for_later(arguments: PyTree) -> bool:
+    """Whether a call becomes part of the user's program, and does not run now."""
     return is_traced(arguments) or is_staging()
 
 
@@ -41,7 +42,7 @@ def _now() -> AbstractContextManager[None]:
 
 
 def one(call: Call) -> Solution:
-    if _is_for_later(call):
+    if is_for_later(call):
         found = _deferred(*split(call, False), jnp.ones(1, bool))
         return jax.tree.map(lambda a: a[0], found)
     methods = call.method.stages(call.model)
@@ -67,7 +68,7 @@ def _tile_of_one(method: TileMethod, call: Call) -> Solution:
 @settings.own()
 def one_logged(call: Call) -> Solution:
     """As `one`, and prints the log. Under `vmap`, the lanes take turns."""
-    if _is_for_later(call):
+    if is_for_later(call):
         return jax.custom_batching.sequential_vmap(functools.partial(_logged, True))(call)
     with _now():
         solution = _logged(False, call)
@@ -112,7 +113,7 @@ def _plain(call: Call) -> Call:
 
 
 def many(shared: Shared, own: list[Array], where: Placement, progress: bool | None) -> Solution:
-    if _is_for_later((shared, own)):
+    if is_for_later((shared, own)):
 
         def job(shared: Shared, own: list[Array], wanted: Array) -> Solution:
             return where.per_device(lambda s, local: _deferred(s, *local))(shared, (own, wanted))

@@ -30,6 +30,17 @@ class Call(NamedTuple):
         return first((jnp.any(lower > upper), Status.INFEASIBLE), (~valid, Status.NONFINITE))
 
 
+class Settings(NamedTuple):
+    """The starts and limits of a tile of calls, with the lanes last."""
+
+    x: Array
+    y: Array
+    warm: Array
+    refusal: Array
+    tol: Array
+    max_steps: Array
+
+
 def flatten(model: Model, solution: Solution) -> tuple[Array, Array]:
     """The solution's `x` and its constraints' multipliers, as vectors."""
     rows = solution.multipliers.inequality, solution.multipliers.equality

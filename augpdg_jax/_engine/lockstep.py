@@ -15,7 +15,7 @@ from .._model.model import Model
 from .._model.system import System, padded
 from .._model.tile import evaluator_of, sizes, system_of, working_dtype
 from . import log
-from .call import Call, as_solution
+from .call import Call, Settings, as_solution
 from .relay import Relay
 
 
@@ -23,12 +23,7 @@ class Tile(NamedTuple):
     """Some calls, with the lanes last."""
 
     system: System | ArrayEvaluator
-    x: Array
-    y: Array
-    warm: Array
-    refusal: Array
-    tol: Array
-    max_steps: Array
+    settings: Settings
 
 
 def tile(shared: Shared, own: list[Array], wanted: Array, threaded: bool = True) -> Tile:
@@ -44,14 +39,14 @@ def tile(shared: Shared, own: list[Array], wanted: Array, threaded: bool = True)
 
     lanes = *shared.part(lambda call: call.model, own), len(wanted)
     system = evaluator_of(*lanes) if shared.fill(own).model.dense else system_of(*lanes, threaded)
-    return Tile(system, *jax.vmap(lane, out_axes=1)(own, wanted))
+    return Tile(system, Settings(*jax.vmap(lane, out_axes=1)(own, wanted)))
 
 
 def run(method: TileMethod, tile: Tile, rest: Array | int = 0) -> Outcome:
     """Advances until at most `rest` lanes are running."""
     if not isinstance(tile.system, ArrayEvaluator):
-        return tile.system.call(_loop, (method,), tile[1:], jnp.int32(rest))
-    relay = Relay(method, tile.system, *tile[1:])
+        return tile.system.call(_loop, (method,), tile.settings, jnp.int32(rest))
+    relay = Relay(method, tile.system, tile.settings)
     end = jax.lax.while_loop(lambda c: _running(c.state) > rest, relay.advance, relay.begin())
     return method.outcome(relay.state(end))
 
@@ -60,7 +55,7 @@ def _running(state: Any) -> Array:
     return jnp.sum(state.status == RUNNING, dtype=jnp.int32)
 
 
-def _loop(method: TileMethod, system: System, settings: tuple[Array, ...], rest: Array) -> Outcome:
+def _loop(method: TileMethod, system: System, settings: Settings, rest: Array) -> Outcome:
     *start, tol, max_steps = settings
     _, state = jax.lax.while_loop(
         lambda carry: _running(carry[1]) > rest,
@@ -84,7 +79,7 @@ def run_logged(method: TileMethod, tile: Tile) -> Outcome:
         return after, jnp.where(shown, line.x, last_x)
 
     log.stage(method)
-    carry = passes.begin(), jnp.full_like(tile.x, jnp.nan)
+    carry = passes.begin(), jnp.full_like(tile.settings.x, jnp.nan)
     end, _ = jax.lax.while_loop(lambda c: _running(passes.state(c[0])) > 0, one_pass, carry)
     return method.outcome(passes.state(end))
 
@@ -92,7 +87,7 @@ def run_logged(method: TileMethod, tile: Tile) -> Outcome:
 class _Passes:
     """As `Relay`, for a system that evaluates the functions itself."""
 
-    def __init__(self, method: TileMethod, system: Any, *settings: Array) -> None:
+    def __init__(self, method: TileMethod, system: Any, settings: Settings) -> None:
         self._method, self._system = method, system
         self._start, self._limits = settings[:-2], settings[-2:]
 

@@ -14,6 +14,7 @@ from .._core.arrays import PyTree
 from .._methods.method import TileMethod
 from .._model.lapack_system import ArrayEvaluator, LapackSystem
 from .._native.function import call_on_lanes
+from .call import Settings
 
 
 class Carry(NamedTuple):
@@ -23,19 +24,10 @@ class Carry(NamedTuple):
     request: tuple[Array, Array, Array]
 
 
-class _Settings(NamedTuple):
-    x: Array
-    y: Array
-    warm: Array
-    refusal: Array
-    tol: Array
-    max_steps: Array
-
-
 class Relay:
-    """The passes of one tile. `settings` are the tile's own, with the lanes last."""
+    """The passes of one tile."""
 
-    def __init__(self, method: TileMethod, evaluator: ArrayEvaluator, *settings: Array) -> None:
+    def __init__(self, method: TileMethod, evaluator: ArrayEvaluator, settings: Settings) -> None:
         dtype, lanes = evaluator.lower.dtype, evaluator.lower.shape[1]
 
         def lanes_first(array: Array) -> Array:
@@ -46,7 +38,7 @@ class Relay:
         bounds = map(lanes_first, (evaluator.lower, evaluator.upper))
         self._method, self._evaluate = method, evaluator.prepared()
         self._problem = kinds, *bounds
-        self._settings = _Settings(*map(lanes_first, settings))
+        self._settings = Settings(*map(lanes_first, settings))
 
     def begin(self) -> Carry:
         return call_on_lanes(_begin, (self._method,), self._problem, self._settings)
@@ -68,7 +60,7 @@ def _system(problem: tuple[Any, Array, Array], given: Any) -> LapackSystem:
     return LapackSystem(kinds, lower, upper, given)
 
 
-def _first_state(method: TileMethod, system: LapackSystem, settings: _Settings) -> Any:
+def _first_state(method: TileMethod, system: LapackSystem, settings: Settings) -> Any:
     x, y, warm, refusal, *_ = settings
     return method.begin(system, x, y, warm != 0, refusal.astype(jnp.int32))
 
@@ -77,12 +69,12 @@ def _carry(method: TileMethod, state: Any, like: Array) -> Carry:
     return jax.tree.map(lambda a: a.astype(like.dtype), Carry(state, method.request(state)))
 
 
-def _begin(method: TileMethod, problem: PyTree, settings: _Settings) -> Carry:
+def _begin(method: TileMethod, problem: PyTree, settings: Settings) -> Carry:
     return _carry(method, _first_state(method, _system(problem, None), settings), settings.x)
 
 
 def _advance(
-    method: TileMethod, problem: PyTree, settings: _Settings, given: Any, floats: Any
+    method: TileMethod, problem: PyTree, settings: Settings, given: Any, floats: Any
 ) -> Carry:
     system = _system(problem, given)
     typed = jax.eval_shape(lambda: _first_state(method, system, settings))

@@ -44,7 +44,7 @@ _NO_BOUND = {"lower": -np.inf, "upper": np.inf}
 class Use(NamedTuple):
     """What the model is wanted for."""
 
-    many: bool = False  # A tape is quick on a tile of lanes, so a batch is worth a longer one.
+    many: bool = False  # A batch, or a compiled program that runs often, is worth a longer tape.
     matrix_free: bool = False  # Whether the method can do without a factor.
 
 
@@ -91,9 +91,8 @@ def analysed(model: Model, batched: Sequence[Any], use: Use = _ONE_FACTOR) -> Mo
 def _analyse(model: Model, knowledge: list[Knowledge], use: Use) -> Analysis:
     dense, work = _survey(model, knowledge)
     limits = _limits(model, work, use)
-    most = (
-        limits.operations / _TAPE_FOR_WORK if use.many else max(_WORK, _WORK_AN_ENTRY * model.size)
-    )
+    for_one = max(_WORK, _WORK_AN_ENTRY * model.size)
+    most = limits.operations / _TAPE_FOR_WORK if use.many else for_one
     if work > most and model.program.variables.size <= DENSE_LIMIT:
         refusal = f"its functions take about {work:,.0f} scalar operations, which arrays do faster"
         return Analysis(knowledge, None, None, refusal, dense)
@@ -108,14 +107,12 @@ def _limits(model: Model, work: float, use: Use) -> Limits:
     n, room = model.program.variables.size, memory.capacity()
     operations: float = _OPERATIONS + _OPERATIONS_AN_ENTRY * model.size
     fill = _MOST_FILL
+    if n > DENSE_LIMIT:
+        operations = max(operations, _OPERATIONS_IF_LARGE)
     if n > DENSE_LIMIT and use.matrix_free and _suits_matrix_free_steps(model):
-        operations = min(
-            _OPERATIONS + _TAPE_BESIDE_STEPS * work, max(operations, _OPERATIONS_IF_LARGE)
-        )
+        operations = min(operations, _OPERATIONS + _TAPE_BESIDE_STEPS * work)
         # A factor with `k` entries takes at least `k^2 / 2n` multiplications.
         fill = min(fill, (2 * n * max(_QUICK_FACTOR, _FACTOR_BESIDE_STEPS * work)) ** 0.5)
-    elif n > DENSE_LIMIT:
-        operations = max(operations, _OPERATIONS_IF_LARGE)
     return Limits(
         int(min(operations, room / 2 / _BYTES_AN_OPERATION)), min(fill, room / _BYTES_AN_ENTRY)
     )
@@ -130,7 +127,10 @@ def _survey(model: Model, knowledge: list[Knowledge]) -> tuple[Dense, float]:
     """The functions' degrees, and the scalar operations that one evaluation of them takes."""
     codes = model.program.code
     terms = model.with_numbers(
-        [Term(0, 1 if k.present is None else float(np.mean(k.present))) for k in knowledge]
+        [
+            Term(0, 1 if k.present is None else k.present.sum() / max(k.present.size, 1))
+            for k in knowledge
+        ]
     )
     x, degrees, work = [Term(1)] * len(model.program.variables.shapes), {}, 0.0
     for name in ("objective", "inequality", "equality"):

@@ -16,7 +16,7 @@ from .._core.arrays import PyTree
 from .._core.lanes import Shared
 from .._linalg import dense
 from .._native.primitives import reduce
-from .array_derivatives import first_order, second_order
+from .array_derivatives import Matrices, first_order, second_order
 from .model import Model
 from .system import Kinds, Values, padded
 
@@ -64,22 +64,13 @@ class ArrayEvaluator:
         A quadratic program's matrices are constant, and are evaluated here, once.
         """
 
-        def at_zero(own: list[Array]) -> Any:
-            model = self.shared.fill(own)
-            x, y = (
-                jnp.zeros(a.size, model.dtype)
-                for a in (model.program.variables, model.program.rows)
-            )
-            return (
-                second_order(model, x, y, jnp.ones((), model.dtype))[1]
-                if model.dense.quadratic
-                else None
-            )
-
         def lane(own: list[Array], *arguments: PyTree) -> Evaluation:
             return _evaluation(self.shared.fill(own), *arguments)
 
-        constant = jax.vmap(at_zero, axis_size=self.lower.shape[1])(self.own)
+        lanes = self.lower.shape[1]
+        constant = jax.vmap(lambda own: _constant_matrices(self.shared.fill(own)), axis_size=lanes)(
+            self.own
+        )
 
         def evaluate(*point: Array) -> Evaluation:
             given = self.lower.T, self.upper.T, *(a[..., 0] for a in point)
@@ -88,8 +79,21 @@ class ArrayEvaluator:
         return evaluate
 
 
+def _constant_matrices(model: Model) -> Matrices | None:
+    if not model.dense.quadratic:
+        return None
+    x, y = (jnp.zeros(a.size, model.dtype) for a in (model.program.variables, model.program.rows))
+    return second_order(model, x, y, jnp.ones((), model.dtype))[1]
+
+
 def _evaluation(
-    model: Model, constant: Any, lower: Array, upper: Array, x: Array, y: Array, weight: Array
+    model: Model,
+    constant: Matrices | None,
+    lower: Array,
+    upper: Array,
+    x: Array,
+    y: Array,
+    weight: Array,
 ) -> Evaluation:
     n, m, size = model.program.variables.size, model.program.rows.size, len(x)
     if constant is None:

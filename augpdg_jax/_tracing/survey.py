@@ -4,6 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
+
+from .._core.arrays import is_floating, is_traced
 from . import walk
 from .custom_rules import CUSTOM_CALLS
 from .walk import Body
@@ -39,15 +43,22 @@ def survey(body: Body, arguments: Sequence[Term]) -> Survey:
         work += found.work
         return found.results
 
-    results = walk.evaluate(body, arguments, rule, lambda _: Term())
+    results = walk.evaluate(body, arguments, rule, _of_constant)
     return Survey(results, work)
+
+
+def _of_constant(value: Any) -> Term:
+    is_number = not is_traced(value) and np.ndim(value) == 0 and is_floating(jax.typeof(value))
+    return Term(0, 0 if is_number and value == 0 else 1)
 
 
 def _equation(equation: Any, inputs: list[Term]) -> Survey:
     name, count = equation.primitive.name, len(equation.outvars)
     density = min((term.density for term in inputs), default=1)
     if not any(term.degree for term in inputs):
-        return Survey([Term(0, density)] * count, 0)
+        # This is how JAX builds an identity or a diagonal.
+        is_diagonal = name == "eq" and equation.outvars[0].aval.ndim > 1
+        return Survey([Term(0, 0 if is_diagonal else density)] * count, 0)
     unknown = [Term(math.inf)] * count
     if name == "scan":
         return _scan(equation, inputs)
@@ -55,12 +66,14 @@ def _equation(equation: Any, inputs: list[Term]) -> Survey:
         return survey(walk.bodies(equation)[0], inputs)
     if name in CUSTOM_CALLS:  # Its derivatives need not be those of its body.
         return Survey(unknown, survey(Body.of(equation.params["call_jaxpr"]), inputs).work)
-    return Survey([Term(_degree(equation, inputs))] * count, density * _operations(equation))
+    keeps_zeros = name in _MOVES or name == "mul" or name.startswith("scatter")
+    result = Term(_degree(equation, inputs), density if keeps_zeros else 1)
+    return Survey([result] * count, density * _operations(equation))
 
 
 def _degree(equation: Any, inputs: list[Term]) -> float:
     name, degrees = equation.primitive.name, [term.degree for term in inputs]
-    if any(variable.aval.dtype.kind != "f" for variable in equation.outvars):
+    if not all(is_floating(variable.aval) for variable in equation.outvars):
         return math.inf  # So an index or a condition that varies spoils all that reads it.
     if name in _MOVES or name in _SUMS or (name == "div" and not degrees[1]):
         return max(degrees)
