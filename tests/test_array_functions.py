@@ -156,3 +156,17 @@ def test_the_default_spares_a_factor_that_is_far_more_work_than_its_functions(
 )
 def test_a_sparse_matrix_that_the_function_builds_is_not_counted_as_full(matrix):
     assert survey(trace(lambda x: matrix(x) @ x, jnp.ones(50)).body, [Term(1)]).work < 200
+
+
+def test_a_matrix_that_is_filled_at_indices_from_data_costs_the_tape_nothing():
+    def objective(x, places):
+        matrix = jnp.eye(200).at[places, places].set(3.0)
+        return x @ matrix @ x / 2 - x.sum()
+
+    problem, places = ap.Problem(objective), np.array([[4, 7, 9], [0, 1, 199]])
+    solutions = ap.solve_batch(problem, np.zeros(200), places, in_axes=(None, 0))
+    for x, chosen in zip(solutions.x, places, strict=True):
+        np.testing.assert_allclose(x, np.where(np.isin(np.arange(200), chosen), 1 / 3, 1))
+    model = inputs.prepare(problem, np.zeros(200), places[0], None)[0]
+    found = analysis.analysed(model, [False] * len(model.numbers()), analysis.Use(many=True))
+    assert len(found.tables.setup.code) < 200**2

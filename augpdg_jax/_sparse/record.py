@@ -84,6 +84,8 @@ class Recorder:
             return True
         if name in ("gather", "dynamic_slice"):
             return bool(self.graph.dependence(*inputs[1:]))
+        if name.startswith("scatter"):  # On the tape, each entry would test each index.
+            return bool(self.graph.dependence(inputs[1]))
         if name in ("dot_general", "reduce_sum"):
             return any(np.count_nonzero(nodes) > _HEAVY and nodes.all() for nodes in inputs)
         if name == "pow":  # A rounded exponent may have the wrong parity.
