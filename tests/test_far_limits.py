@@ -128,8 +128,16 @@ def test_a_feasible_start_on_a_bound_rules_out_infeasible(method):
         return 1 + (x - 1) ** 2 - depth * jnp.exp(-1e6 * x)
 
     problem = Problem(lambda x, p: -x, sliver, lower=0)
-    feasible, infeasible = each(problem, 0, [3, 0], np.float64, method).status
-    assert feasible != Status.INFEASIBLE and infeasible == Status.INFEASIBLE
+    solution = each(problem, 0, [3, 0], np.float64, method)
+    assert solution.status[0] != Status.INFEASIBLE and solution.status[1] == Status.INFEASIBLE
+    assert sliver(solution.x[0], 3) <= 1e-8
+
+
+def test_a_solve_that_stalls_returns_a_feasible_point_if_it_saw_one():
+    """The objective pulls the iterates over a cliff, beyond which the constraint has no slope."""
+    problem = Problem(lambda x, p: (x - p) ** 2, lambda x, p: jnp.where(x < 1, -1e-3, 1e-3) + 0 * x)
+    solution = each(problem, 0, [1.5, 4], np.float64)
+    assert (solution.status == Status.STALLED).all() and (solution.x < 1).all()
 
 
 @pytest.mark.parametrize(("power", "dtype"), [(3, np.float32), (5, np.float32), (3, np.float64)])

@@ -131,9 +131,8 @@ def allowances(e: Measurements, tol: Array, reduce: Reduce) -> tuple[Array, Arra
     summed = jnp.minimum(e.terms, _MOST_CANCELLATION * gradient_norm / e.scale)
     allowed = tol * terms + jnp.minimum(noise, _NOISY_TERMS * e.terms)
     share = jnp.minimum(tol, _ROUNDING * eps)
-    return allowed, jnp.minimum(
-        share * e.curvature, _MOST_ROUNDING * e.first_slope
-    ) + share * summed
+    of_curvature = jnp.minimum(share * e.curvature, _MOST_ROUNDING * e.first_slope)
+    return allowed, of_curvature + share * summed
 
 
 def residuals(e: Measurements, step: Step, tol: Array, reduce: Reduce) -> tuple[Residuals, Array]:

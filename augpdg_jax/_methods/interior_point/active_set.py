@@ -84,7 +84,9 @@ def step(
     score = jnp.where(solved, rank, jnp.maximum(error, 2 * tol))
     certified = (history.ending == Status.INFEASIBLE) | (history.ending == Status.UNBOUNDED)
     better = _is_better(score, at.objective, residuals.feasibility, tol, state)
+    first_feasible = (residuals.feasibility <= tol) & (state.best.residuals.feasibility > tol)
     better |= finite & (certified | jnp.isnan(state.best.objective))
+    better |= finite & first_feasible & (history.ending == Status.STALLED)
     bound_term = jnp.where(e.held, finite_or(at.residual, 0), 0)
     found = Best(
         _on_bounds(system, at, e, trial.x), measured.y, bound_term, at.objective, residuals, score

@@ -49,6 +49,10 @@ def respond(system: System, tol: Array, state: State) -> State:
         enlargements=state.history.enlargements + cramped,
     )
     x, y = state.iterate.x, _significant(state, history.ending)
+    # A solve that gives up at an infeasible point ends at a feasible one, if it has seen any.
+    retreats = (history.ending == Status.STALLED) & history.satisfied
+    retreats &= (state.search.violation > tol) | (state.phase == Phase.RESTORATION)
+    tested = jnp.where(retreats, history.witness, x), jnp.where(retreats | system.kinds.bound, 0, y)
     state = update(
         lanes & ~decision.tested,
         state,
@@ -60,7 +64,7 @@ def respond(system: System, tol: Array, state: State) -> State:
         lanes & decision.tested,
         state,
         phase=Phase.ACTIVE_SET,
-        active_set=ActiveSet.at(x, jnp.where(system.kinds.bound, 0, y)),
+        active_set=ActiveSet.at(*tested),
         search=state.search._replace(alpha=0, backtracks=-1),
         run=state.run._replace(idle=0),
         mu=tuned.REDUCTION * state.mu,
@@ -115,6 +119,7 @@ def _decide(system: System, tol: Array, state: State) -> _Decision:
             anew | diverged | linear | (stalls > tuned.PARTIAL_RESTORATIONS), 0, tuned.RESTORED**2
         ),
         satisfied=old.satisfied | (_is(state, Event.FEASIBLE) & ~linear) | moved,
+        witness=jnp.where(old.satisfied, old.witness, state.iterate.x),
         funnel=jnp.where(
             _is(state, Event.BLOCKED, Event.FAILED, Event.LEVELLED), narrower, old.funnel
         ),
@@ -138,10 +143,8 @@ def _decide(system: System, tol: Array, state: State) -> _Decision:
 def _next_start(system: System, decision: _Decision, state: State) -> tuple[Array, ...]:
     """The point, the most that it is to be pushed off the bounds, and the share of `mu`."""
     (new, shift, anew, plateau, moved, _), old, x = decision, state.history, state.iterate.x
-    saddle, afresh = (
-        _is(state, Event.SADDLE),
-        anew | moved | _is(state, Event.DIVERGED, Event.OBSTRUCTED),
-    )
+    saddle = _is(state, Event.SADDLE)
+    afresh = anew | moved | _is(state, Event.DIVERGED, Event.OBSTRUCTED)
     # Far from the start, rounding hides violations.
     astray = system.reduce("max", jnp.abs(x - old.origin) / old.first_scale)[0] > tuned.ASTRAY
     back = afresh | (_is(state, Event.BLOCKED) & astray) | (shift & jnp.isnan(old.objective))

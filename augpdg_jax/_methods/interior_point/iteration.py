@@ -10,7 +10,7 @@ from ..._model.system import System, Values
 from . import active_set, barrier, equations, events, line_search, probes, remote, start
 from . import constants as tuned
 from .monitor import monitor
-from .state import Event, Iterate, Phase, State, update, when
+from .state import Event, History, Iterate, Phase, State, update, when
 
 
 def advance(
@@ -69,12 +69,13 @@ def _inspect(system: System, x: Array, at: Values, tol: Array, state: State) -> 
     old = state.history
     feasible = (violation <= tuned.FEASIBLE * tol) & (state.phase != Phase.START) & ~old.satisfied
 
-    def believed() -> Array:
+    def believed() -> History:
         """Far from the start, rounding hides violations."""
         (distance,) = system.reduce("max", jnp.abs(x - old.origin) / old.first_scale)
-        return old.satisfied | (feasible & (distance < jnp.finfo(x.dtype).eps ** -0.5))
+        near = distance < jnp.finfo(x.dtype).eps ** -0.5
+        return update(feasible & near, old, satisfied=True, witness=x)
 
-    history = old._replace(satisfied=when(feasible, believed, old.satisfied))
+    history = when(feasible, believed, old)
     return jnp.isfinite(at.objective + slope + violation), state._replace(history=history)
 
 

@@ -69,6 +69,7 @@ def initial(system: System, x: Array, y: Array, warm: Array, refusal: Array) -> 
             monotone=no,
             funnel=zero + tuned.FUNNEL,
             satisfied=no,
+            witness=x,
             least=inf,
             diverged=no,
             pending=count,
@@ -107,9 +108,8 @@ def begin(system: System, matrices: Any, at: Values, finite: Array, state: State
     free = system.lower < system.upper
     c_scale = system.jacobian(matrices, jnp.where(free, scale, 0), "magnitude")
     # A constraint on fixed variables alone may be violated by the mere rounding of its data.
-    of_fixed = system.jacobian(
-        matrices, jnp.where(free, 0, jnp.maximum(scale, jnp.abs(x))), "magnitude"
-    )
+    fixed_scale = jnp.where(free, 0, jnp.maximum(scale, jnp.abs(x)))
+    of_fixed = system.jacobian(matrices, fixed_scale, "magnitude")
     c_scale, violation = jnp.where(c_scale > 0, c_scale, of_fixed), kinds.violations(rows)
     c_scale = jnp.maximum(c_scale + violation, tuned.LEAST_CONSTRAINT_SCALE * jnp.abs(rows))
     c_scale = jnp.where(c_scale > 0, c_scale, finite_or(1 / state.run.weights, 1))

@@ -141,6 +141,7 @@ class History(NamedTuple):
     monotone: Field  # whether `mu` falls only once a barrier problem is solved
     funnel: Field  # its width at the next start
     satisfied: Field  # whether a feasible point has been seen
+    witness: Field  # the first such point
     least: Field  # violation that a restoration has reached
     diverged: Field  # whether the iterates have gone far, so that feasibility is being checked
     pending: Field  # the event that they have earned, once the way ahead has been sampled
