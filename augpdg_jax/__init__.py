@@ -6,8 +6,8 @@ from ._api.minimize import minimize
 from ._api.multistart.call import multistart
 from ._api.multistart.result import MultistartResult
 from ._api.optax_wrapper import ConstrainedState, constrained
-from ._api.solve import solve, solve_batch
-from ._api.trajectory import trajectory, trajectory_batch
+from ._calls.solve import solve, solve_batch
+from ._calls.trajectory import trajectory, trajectory_batch
 from ._core.problem import Problem
 from ._core.solution import Multipliers, Residuals, Solution, Status, Trajectory
 from ._methods.adaptive import Adaptive

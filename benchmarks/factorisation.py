@@ -7,9 +7,9 @@ import numpy as np
 import qdldl
 import scipy.sparse
 
+from augpdg_jax._compiler.native import function as native
+from augpdg_jax._core.entries import Entries
 from augpdg_jax._linalg.sparse_ldl import SparseLDL
-from augpdg_jax._linalg.sparse_matrix import Entries
-from augpdg_jax._native import function as native
 
 
 def _solve(ldl: SparseLDL, values: jax.Array, top: jax.Array, bottom: jax.Array) -> jax.Array:

@@ -5,9 +5,9 @@ import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
+from augpdg_jax._compiler.native import probe
 from augpdg_jax._methods import auto
-from augpdg_jax._model import analysis
-from augpdg_jax._native import probe
+from augpdg_jax._plan import analysis
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -8,16 +8,16 @@ import augpdg_jax as ap
 
 LAYERS = [
     "_core",
-    "_tracing",
-    "_native",
+    "_compiler",
     "_linalg",
-    "_sparse",
-    "_model",
+    "_problem",
+    "_kkt",
     "_termination",
     "_methods",
-    "_engine",
-    "_batch",
-    "_implicit",
+    "_plan",
+    "_run",
+    "_recover",
+    "_calls",
     "_api",
     "_study",
 ]

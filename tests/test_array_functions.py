@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from support import QUADRATIC, assert_solved, flat, planted
 
 import augpdg_jax as ap
-from augpdg_jax._api import inputs
-from augpdg_jax._model import analysis
-from augpdg_jax._tracing.code import trace
-from augpdg_jax._tracing.survey import Term, survey
+from augpdg_jax._calls import inputs
+from augpdg_jax._compiler.tracing.code import trace
+from augpdg_jax._compiler.tracing.survey import Term, survey
+from augpdg_jax._plan import analysis
 
 RNG = np.random.default_rng(0)
 ROWS = RNG.normal(size=(60_000, 4))

@@ -4,12 +4,12 @@ import jax.numpy as jnp
 import pytest
 
 import augpdg_jax as ap
-from augpdg_jax._api import inputs
+from augpdg_jax._calls import inputs
 from augpdg_jax._core.lanes import split
 from augpdg_jax._core.solution import RUNNING
+from augpdg_jax._kkt.tile import system_of
 from augpdg_jax._methods.interior_point import line_search, start
 from augpdg_jax._methods.interior_point.state import Event, Iterate, Phase, update
-from augpdg_jax._model.tile import system_of
 
 LANE = jnp.ones((1, 1), bool)
 

@@ -14,9 +14,10 @@ import pytest
 from support import SECTION4, ZERO, S, flat
 
 import augpdg_jax as ap
-from augpdg_jax._batch import lanes, placement, progress, solving
+from augpdg_jax._compiler.tracing import cache
 from augpdg_jax._core import container
-from augpdg_jax._tracing import cache
+from augpdg_jax._plan import placement
+from augpdg_jax._run import lanes, progress, solving
 
 CLIP = ap.Problem(lambda x, b: (x - 2) ** 2, lambda x, b: x - b)
 FIXED = ap.AugPDG(0.2, 1.0)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import QUADRATIC, SECTION4, ZERO, S, flat, planted, without_a_matrix
 
 import augpdg_jax as ap
-from augpdg_jax._implicit import implicit
+from augpdg_jax._recover import implicit
 
 QUICK = ap.Adaptive()  # one stage compiles sooner than two, and the rule is the same for all
 CLIP = ap.Problem(lambda x, b: (x - 2) ** 2, lambda x, b: x - b)

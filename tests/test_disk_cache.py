@@ -1,15 +1,16 @@
 """Machine code on disk: a new process uses it, and no fault of the disk costs more than time."""
 
 import errno
+import hashlib
 import os
 import stat
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import pytest
-from support import run_python
+from support import ROOT, run_python
 
-from augpdg_jax._native import disk, ffi, machine, stored
+from augpdg_jax._compiler.native import disk, ffi, machine, stored
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="it checks POSIX permissions")
 
@@ -22,7 +23,7 @@ def folder(tmp_path, monkeypatch):
 
 SOLVE = """
 import augpdg_jax as ap
-from augpdg_jax._native import function
+from augpdg_jax._compiler.native import function
 traced, trace = [], function.trace
 function.trace = lambda *arguments: traced.append(1) or trace(*arguments)
 solution = ap.solve(ap.Problem({objective}, lambda x: x - 1), 0.0)
@@ -153,3 +154,9 @@ def test_a_change_of_source_library_or_processor_compiles_again(
     assert (get(b"first"), get(b"second")) == (b"first", b"first")
     monkeypatch.setattr(owner, name, value)
     assert get(b"third") == b"third"
+
+
+def test_the_key_covers_the_whole_package():
+    files = sorted((ROOT / "augpdg_jax").rglob("*.py"))
+    whole = hashlib.blake2b(b"\0".join(file.read_bytes() for file in files))
+    assert stored._source_digest() == whole.hexdigest()

@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from augpdg_jax._compiler.native import function as native
+from augpdg_jax._core.entries import Entries
 from augpdg_jax._linalg.ordering import TooMuchFill, factor_pattern
 from augpdg_jax._linalg.sparse_ldl import SparseLDL
-from augpdg_jax._linalg.sparse_matrix import Entries
-from augpdg_jax._native import function as native
 
 N, M = 14, 9
 SIZE = N + M

@@ -11,7 +11,7 @@ from support import assert_solved, flat, status_of
 
 import augpdg_jax as ap
 from augpdg_jax import Problem, Status
-from augpdg_jax._api import inputs
+from augpdg_jax._calls import inputs
 from augpdg_jax._core import container, memory
 
 METHOD = ap.InteriorPoint()

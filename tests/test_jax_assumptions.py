@@ -7,14 +7,14 @@ import pytest
 from support import flat, run_python
 
 import augpdg_jax as ap
-from augpdg_jax._batch import placement
+from augpdg_jax._plan import placement
 
 CLIP = ap.Problem(lambda x, b: (x - 2) ** 2, lambda x, b: x - b)
 
 SOLVES = """
 import warnings, jax, numpy as np
 import augpdg_jax as ap
-from augpdg_jax._native import ffi, machine, probe
+from augpdg_jax._compiler.native import ffi, machine, probe
 problem = ap.Problem(lambda x, b: (x - 2) ** 2, lambda x, b: x - b)
 
 def refuse(*args, **kwargs):
@@ -51,7 +51,7 @@ def test_without_machine_code_a_solve_takes_array_code_and_warns_once(fault, run
 
 
 def test_a_function_that_the_c_library_lacks_is_an_error_and_no_crash():
-    from augpdg_jax._native import machine
+    from augpdg_jax._compiler.native import machine
 
     source = (
         "declare void @absent_here()\ndefine void @f() {\ncall void @absent_here()\nret void\n}"

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 from augpdg_jax import Problem
-from augpdg_jax._api import inputs
+from augpdg_jax._calls import inputs
 from augpdg_jax._methods.adaptive import spectral
 from augpdg_jax._methods.adaptive.state import State
 from augpdg_jax._methods.newton.line_search import search
-from augpdg_jax._model import lagrangian
+from augpdg_jax._problem import lagrangian
 
 NONE = np.zeros(0)
 

@@ -9,8 +9,8 @@ from support import assert_solved, status_of
 
 import augpdg_jax as ap
 from augpdg_jax import Problem, Status
-from augpdg_jax._api import inputs, solve
-from augpdg_jax._engine.stages import Stage
+from augpdg_jax._calls import inputs, solve
+from augpdg_jax._run.stages import Stage
 
 METHODS = pytest.mark.parametrize("method", [ap.Newton(), ap.Adaptive()], ids=str)
 UNITS = np.array([1e-9, 1, 1e9])

@@ -9,7 +9,8 @@ import pytest
 from support import run_python
 
 import augpdg_jax as ap
-from augpdg_jax._batch import deferred, placement
+from augpdg_jax._plan import placement
+from augpdg_jax._run import deferred
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
@@ -51,7 +52,7 @@ def test_a_shared_matrix_exists_once(method, accelerator, monkeypatch):
 def test_compiled_code_is_freed():
     printed = run_python("""
         import gc, jax.numpy as jnp, numpy as np, augpdg_jax as ap
-        from augpdg_jax._tracing import cache
+        from augpdg_jax._compiler.tracing import cache
         cache._functions = cache.Cache(2)
         for size in range(2, 26):
             assert ap.solve(ap.Problem(lambda x: jnp.sum((x - 1) ** 2)), np.zeros(size)).success

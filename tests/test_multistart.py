@@ -7,7 +7,7 @@ import pytest
 from matplotlib import pyplot
 
 import augpdg_jax as ap
-from augpdg_jax._engine import stages
+from augpdg_jax._run import stages
 
 KEY = jax.random.key(0)
 HIMMELBLAU_MINIMA = [[-3.779310, -3.283186], [-2.805118, 3.131312], [3, 2], [3.584428, -1.848126]]

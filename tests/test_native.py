@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from augpdg_jax._native import function as native
-from augpdg_jax._native import primitives
+from augpdg_jax._compiler.native import function as native
+from augpdg_jax._compiler.native import primitives
 
 
 def _reduce_in_jax(kinds, arrays):

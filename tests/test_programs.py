@@ -14,7 +14,7 @@ from support import assert_solved
 
 import augpdg_jax as ap
 from augpdg_jax import Problem
-from augpdg_jax._batch import xla_cpu
+from augpdg_jax._run import xla_cpu
 
 FIXED = ap.AugPDG(0.2, 1.0)
 

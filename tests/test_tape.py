@@ -13,15 +13,15 @@ from jax.experimental import sparse
 from jax.scipy import special
 
 import augpdg_jax as ap
-from augpdg_jax._api import inputs
+from augpdg_jax._calls import inputs
+from augpdg_jax._compiler.native import function as native
+from augpdg_jax._compiler.tape import schedule
+from augpdg_jax._compiler.tape.graph import DATA, POINT, Graph
+from augpdg_jax._compiler.tape.operations import CODES
+from augpdg_jax._compiler.tape.tape import Tape
 from augpdg_jax._core.lanes import split
-from augpdg_jax._model import analysis
-from augpdg_jax._model.tile import system_of
-from augpdg_jax._native import function as native
-from augpdg_jax._sparse import schedule
-from augpdg_jax._sparse.graph import DATA, POINT, Graph
-from augpdg_jax._sparse.operations import CODES
-from augpdg_jax._sparse.tape import Tape
+from augpdg_jax._kkt.tile import system_of
+from augpdg_jax._plan import analysis
 
 LANES = 8  # one for each column of a matrix, so that one call gives them all
 X = np.array([0.3, -1.2, 0.8, 1.7, -0.4, 2.1])

@@ -10,8 +10,8 @@ import pytest
 from jax.scipy import special
 
 import augpdg_jax as ap
-from augpdg_jax._api import inputs
-from augpdg_jax._model import analysis
+from augpdg_jax._calls import inputs
+from augpdg_jax._plan import analysis
 
 X = np.array([0.3, 0.6])
 

@@ -10,10 +10,10 @@ from jax import lax
 from support import assert_solved
 
 import augpdg_jax as ap
-from augpdg_jax._api import inputs
+from augpdg_jax._calls import inputs
 from augpdg_jax._core.lanes import split
-from augpdg_jax._model import analysis
-from augpdg_jax._model.tile import system_of, working_dtype
+from augpdg_jax._kkt.tile import system_of, working_dtype
+from augpdg_jax._plan import analysis
 
 FLOATS = "float32", "float64"
 INTEGERS = "int8", "uint8", "int16", "int32", "uint32", "int64", "uint64"

@@ -9,11 +9,11 @@ import pytest
 
 import augpdg_jax as ap
 from augpdg_jax import Problem, Status
-from augpdg_jax._api import inputs
+from augpdg_jax._calls import inputs
 from augpdg_jax._core.solution import RUNNING
-from augpdg_jax._model.local_scaling import local_scaling
-from augpdg_jax._model.scales import FirstScales
-from augpdg_jax._model.variable_scales import first_scales
+from augpdg_jax._problem.local_scaling import local_scaling
+from augpdg_jax._problem.scales import FirstScales
+from augpdg_jax._problem.variable_scales import first_scales
 from augpdg_jax._termination import certificates, check, degeneracy, kkt, restarts, second_order
 from augpdg_jax._termination.progress import Progress, solved_score
 

@@ -20,7 +20,7 @@ def threads_at_work():
         import ctypes, json, os, jax, numpy as np, augpdg_jax as ap
         from llvmlite import binding
         from augpdg_jax._core import container
-        from augpdg_jax._native import threads
+        from augpdg_jax._compiler.native import threads
 
         container.cores = lambda: 3
         Create = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * 4)

@@ -1,1 +1,1 @@
-"""The public calls, and the checks of their input."""
+"""What is built on the public calls: `minimize`, `multistart`, `explain` and the Optax wrapper."""

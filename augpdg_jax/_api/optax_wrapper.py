@@ -15,7 +15,7 @@ from .._core.arrays import Layout, PyTree, is_traced, positive_scalar, scalar, s
 from .._core.leaves import Restore, numeric
 from .._core.solution import Multipliers
 from .._core.trees import require_alike
-from .._model import lagrangian
+from .._problem import lagrangian
 
 Constraints = Callable[..., PyTree]
 _FLOORS = {"inequality": 0.0, "equality": -jnp.inf}

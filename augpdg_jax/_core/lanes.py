@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from .._core.arrays import PyTree
+from .arrays import PyTree
 
 
 @jax.tree_util.register_dataclass

@@ -8,11 +8,12 @@ from the lengths of the vectors.
 import numpy as np
 from jax import Array
 
-from .._native import lapack
-from .._native.builder import Buffer, Builder, Index, Vector
-from .._native.primitives import kernel
+from .._compiler.native import lapack
+from .._compiler.native.builder import Buffer, Builder, Index, Vector
+from .._compiler.native.primitives import kernel
 from .sparse_matrix import in_form
 
+DENSE_LIMIT = 2000  # With so many variables, a dense factorisation takes about a tenth of a second.
 _DIAGONAL_SHIFT = 4  # This many times `eps`, of the diagonal, covers the factorisation's rounding.
 _ABSENT = 1e-4  # A row drops out if its `b` is this share of the largest float. Underflow is slow.
 

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from .._native.builder import Buffer, Builder, Index
-from .._native.primitives import kernel
+from .._compiler.native.builder import Buffer, Builder, Index
+from .._compiler.native.primitives import kernel
+from .._compiler.native.tables import grouped, table
+from .._core.entries import Entries
 from .ordering import factor_pattern, minimum_degree
-from .sparse_matrix import Entries
-from .tables import grouped, table
 
 _ROUNDING = 1  # in eps, of the terms that a pivot sums: what is added to keep its sign from noise
 

@@ -2,30 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
 from jax import Array
 
-from .._native.builder import Buffer, Builder, Vector
-from .._native.primitives import kernel
-from .tables import grouped, table
-
-
-class Entries(NamedTuple):
-    """A matrix's nonzeros, each with the place of its value in some array."""
-
-    rows: np.ndarray
-    columns: np.ndarray
-    places: np.ndarray
-
-    @property
-    def transposed(self) -> "Entries":
-        return Entries(self.columns, self.rows, self.places)
-
-    def where(self, mask: np.ndarray) -> "Entries":
-        return Entries(*(part[mask] for part in self))
-
-    def joined(self, other: "Entries") -> "Entries":
-        return Entries(*map(np.concatenate, zip(self, other, strict=True)))
+from .._compiler.native.builder import Buffer, Builder, Vector
+from .._compiler.native.primitives import kernel
+from .._compiler.native.tables import grouped, table
+from .._core.entries import Entries
 
 
 class SparseMatrix(NamedTuple):

@@ -14,9 +14,9 @@ from jax.typing import ArrayLike
 
 from .._core.arrays import PyTree, is_traced, largest, positive_scalar
 from .._core.solution import RUNNING, Status
-from .._model import lagrangian
-from .._model.local_scaling import LocalScaling
-from .._model.model import Model
+from .._problem import lagrangian
+from .._problem.local_scaling import LocalScaling
+from .._problem.model import Model
 from .method import Method, Signals
 
 _CHECK_EVERY = 64  # steps; a check costs some 30, and finds the best point so far

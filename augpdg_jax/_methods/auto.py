@@ -5,8 +5,8 @@ from typing import ClassVar
 
 import jax
 
-from .._model.analysis import DENSE_LIMIT
-from .._model.model import Model
+from .._linalg.dense import DENSE_LIMIT
+from .._problem.model import Model
 from .adaptive import Adaptive
 from .interior_point import InteriorPoint
 from .method import Method

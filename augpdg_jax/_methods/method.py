@@ -9,9 +9,9 @@ from jax import Array
 
 from .._core.arrays import PyTree, cast, scalar
 from .._core.solution import Outcome, Residuals
-from .._model.local_scaling import LocalScaling
-from .._model.model import Model
-from .._model.system import System
+from .._kkt.system import System
+from .._problem.local_scaling import LocalScaling
+from .._problem.model import Model
 
 
 class Signals(NamedTuple):

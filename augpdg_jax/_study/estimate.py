@@ -16,7 +16,7 @@ from .._core.leaves import numeric
 from .._core.problem import Problem
 from .._core.solution import Solution, Trajectory
 from .._core.trees import require_alike
-from .._model.model import Model
+from .._problem.model import Model
 from .certificate import Constants, checked, distance
 from .optimum import Optimum
 

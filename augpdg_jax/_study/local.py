@@ -19,8 +19,8 @@ from .._core.arrays import PyTree, join, positive_scalar
 from .._core.problem import Problem
 from .._core.solution import Solution
 from .._methods.augpdg import AugPDG
-from .._model.lagrangian import kkt_operator
-from .._model.model import Model
+from .._problem.lagrangian import kkt_operator
+from .._problem.model import Model
 from .optimum import Optimum
 
 _DECADES = 6  # searched either side of the penalty that balances H and J'J

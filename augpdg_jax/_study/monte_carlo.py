@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._api.solve import solve
-from .._api.trajectory import trajectory_batch
+from .._calls.solve import solve
+from .._calls.trajectory import trajectory_batch
 from .._core import settings
 from .._core.arrays import PyTree, positive_scalar, whole_number
 from .._core.leaves import numeric

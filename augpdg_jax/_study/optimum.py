@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._api import inputs
+from .._calls import inputs
 from .._core import memory
 from .._core.arrays import PyTree
 from .._core.problem import Problem
 from .._core.solution import Solution, Status
-from .._model.model import Model
+from .._problem.model import Model
 
 
 def require_solved(solution: Solution) -> None:

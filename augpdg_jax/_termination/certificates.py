@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array
 
 from .._core.arrays import finite_or, largest
+from .._kkt.system import rigid
 from .._linalg.probing import irregular, norms
-from .._model.local_scaling import LocalScaling
-from .._model.model import Model
-from .._model.system import Reduce, rigid
+from .._problem.local_scaling import LocalScaling
+from .._problem.model import Model
+from .._problem.scales import Reduce
 from . import constants as tuned
 from .kkt import violations
 

@@ -13,8 +13,8 @@ from jax import Array
 
 from .._core.arrays import first, largest
 from .._core.solution import RUNNING, Status
-from .._model.local_scaling import LocalScaling
-from .._model.model import Model
+from .._problem.local_scaling import LocalScaling
+from .._problem.model import Model
 from . import certificates, degeneracy, kkt, progress, restarts, second_order
 from .progress import Progress
 from .restarts import Reasons, Restarts, Starts

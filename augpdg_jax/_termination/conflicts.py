@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._model import inspection
-from .._model.inspection import Entries
-from .._model.model import Model
+from .._problem import inspection
+from .._problem.inspection import Entries
+from .._problem.model import Model
 
 _CANDIDATES = 2000  # constraints; each costs a derivative product
 _NONZEROS = 2_000_000  # in their gradients, beyond which the linear program takes minutes

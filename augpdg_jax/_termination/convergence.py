@@ -16,8 +16,7 @@ from jax import Array
 
 from .._core.arrays import finite_or, ratio
 from .._core.solution import Residuals
-from .._model.scales import FirstScales
-from .._model.system import Reduce
+from .._problem.scales import FirstScales, Reduce
 
 _ROUNDING = 10  # units in the last place that a gradient may be out by
 _NOISE = 100  # likewise for a multiplier, which comes of a linear solve

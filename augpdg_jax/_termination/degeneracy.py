@@ -11,9 +11,9 @@ from jax import Array
 
 from .._core.arrays import largest, ratio
 from .._linalg.probing import irregular
-from .._model.lagrangian import kkt_operator
-from .._model.local_scaling import LocalScaling
-from .._model.model import Model
+from .._problem.lagrangian import kkt_operator
+from .._problem.local_scaling import LocalScaling
+from .._problem.model import Model
 from . import constants as tuned
 
 

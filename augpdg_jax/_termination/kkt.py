@@ -15,10 +15,10 @@ from .._core.arrays import finite_or, largest, ratio
 from .._core.solution import Residuals
 from .._linalg.krylov import Iterate, conjugate_gradients, enough_iterations
 from .._linalg.probing import irregular, norms
-from .._model.lagrangian import kkt_operator, plain_gradient
-from .._model.local_scaling import LocalScaling
-from .._model.model import Model
-from .._model.system import reduce_vectors
+from .._problem.lagrangian import kkt_operator, plain_gradient
+from .._problem.local_scaling import LocalScaling
+from .._problem.model import Model
+from .._problem.scales import reduce_vectors
 from . import constants as tuned
 from . import convergence
 from .convergence import Point, Step

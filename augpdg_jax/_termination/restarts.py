@@ -22,8 +22,8 @@ from jax import Array
 
 from .._core.arrays import largest, select
 from .._linalg.probing import irregular
-from .._model.local_scaling import LocalScaling
-from .._model.model import Model
+from .._problem.local_scaling import LocalScaling
+from .._problem.model import Model
 from . import constants as tuned
 
 

@@ -16,9 +16,9 @@ from jax import Array
 from .._core.arrays import finite_or, largest
 from .._linalg.krylov import conjugate_gradients, enough_iterations
 from .._linalg.probing import irregular
-from .._model import lagrangian
-from .._model.local_scaling import LocalScaling
-from .._model.model import Model
+from .._problem import lagrangian
+from .._problem.local_scaling import LocalScaling
+from .._problem.model import Model
 from . import constants as tuned
 from .kkt import Errors
 

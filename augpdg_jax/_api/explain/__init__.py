@@ -11,7 +11,7 @@ from ..._core import settings
 from ..._core.arrays import PyTree, is_traced, whole_number
 from ..._core.problem import Problem
 from ..._core.solution import Solution, Status
-from ..._model import inspection
+from ..._problem import inspection
 from .cases import Axes, Case, Cases
 from .explanation import Explanation, joined, some
 from .infeasible import infeasible

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..._calls import batch_inputs, inputs
 from ..._core.arrays import PyTree
 from ..._core.leaves import numeric
 from ..._core.problem import Problem
 from ..._core.solution import Solution
-from ..._model import inspection
-from ..._model.model import Model
-from .. import batch_inputs, inputs
+from ..._problem import inspection
+from ..._problem.model import Model
 
 _READINGS = 32  # of which params are batched; each costs a trace of the functions
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ..._core.arrays import Layout
-from ..._model.model import Model
+from ..._problem.model import Model
 
 _LEAVES = 4  # named in a count of what a list leaves out
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from ..._model import inspection
+from ..._problem import inspection
 from ..._termination import conflicts
 from ..._termination.conflicts import Conflict
 from .cases import Case

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from ..._core.arrays import Layout, is_floating
-from ..._model import inspection
+from ..._problem import inspection
 from .cases import Case, flat
 from .explanation import Explanation, Names, constraint_names, joined, variable_names
 

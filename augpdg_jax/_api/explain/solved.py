@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from ..._core.solution import Solution
-from ..._model import inspection
+from ..._problem import inspection
 from ..._termination.conflicts import heaviest
 from .cases import Case, flat
 from .explanation import Explanation, constraint_names, direction, joined

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._calls.solve import solve
 from ..._core.problem import Problem
 from ..._core.solution import Status
-from ..._model import inspection
+from ..._problem import inspection
 from ..._termination.conflicts import heaviest
-from ..solve import solve
 from .cases import Case
 from .explanation import Explanation, joined, variable_names
 

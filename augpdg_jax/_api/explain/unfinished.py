@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..._core.solution import Status
-from ..._model import inspection
-from ..._model.inspection import Entries
+from ..._problem import inspection
+from ..._problem.inspection import Entries
 from ..._termination.conflicts import heaviest
 from .cases import Case, flat
 from .explanation import Explanation, constraint_names, joined, variable_names

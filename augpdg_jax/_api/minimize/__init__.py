@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
+from ..._calls import inputs
+from ..._calls.solve import solve
 from ..._core.arrays import is_traced
 from ..._core.solution import Solution
 from ..._methods.method import Method
-from .. import inputs
-from ..solve import solve
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult

@@ -7,10 +7,10 @@ from jax import Array
 from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
+from ..._compiler.tracing.cache import compiled
 from ..._core.solution import Solution, Status
-from ..._model.lagrangian import plain_gradient
-from ..._model.model import Model
-from ..._tracing.cache import compiled
+from ..._problem.lagrangian import plain_gradient
+from ..._problem.model import Model
 from . import forms
 from .forms import Constraint
 

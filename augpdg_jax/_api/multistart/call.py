@@ -9,6 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..._calls import inputs
+from ..._calls.solve import solve_batch
+from ..._compiler.tracing.cache import compiled
 from ..._core import settings
 from ..._core.arrays import PyTree, cast, is_readable, whole_number
 from ..._core.leaves import numeric
@@ -16,10 +19,7 @@ from ..._core.problem import Problem
 from ..._core.solution import Multipliers, Solution, Status
 from ..._methods.auto import Auto
 from ..._methods.method import Method, without_fallback
-from ..._model.model import Model
-from ..._tracing.cache import compiled
-from .. import inputs
-from ..solve import solve_batch
+from ..._problem.model import Model
 from .minima import Merged, merge
 from .result import MultistartResult
 from .starts import draw

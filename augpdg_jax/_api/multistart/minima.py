@@ -14,8 +14,8 @@ from jax import Array
 
 from ..._core.arrays import finite_or
 from ..._core.solution import Solution
-from ..._model.model import Model
-from ..._model.scales import least_scale
+from ..._problem.model import Model
+from ..._problem.scales import least_scale
 from ..._termination.convergence import worst
 from ..._termination.kkt import violations
 

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from ..._compiler.tracing.cache import compiled
 from ..._core.arrays import finite_or, is_readable
-from ..._model.model import Model
-from ..._model.variable_scales import first_scales
-from ..._tracing.cache import compiled
+from ..._problem.model import Model
+from ..._problem.variable_scales import first_scales
 
 _NO_BOUND = 1e19  # and beyond: many programs write 1e20 for infinity
 _VAST = 1e6  # scales: from this width, an even sample of the box has no start anywhere near `x0`

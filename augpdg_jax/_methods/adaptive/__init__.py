@@ -16,9 +16,9 @@ from jax.lax import stop_gradient
 
 from ..._core.arrays import dot, finite_or, largest
 from ..._core.solution import RUNNING, Status
-from ..._model import lagrangian
-from ..._model.local_scaling import LocalScaling
-from ..._model.model import Model
+from ..._problem import lagrangian
+from ..._problem.local_scaling import LocalScaling
+from ..._problem.model import Model
 from ..method import Method, Signals
 from ..penalty import penalties, typical_curvature
 from . import constants as tuned

@@ -18,8 +18,8 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 
 from ..._core.arrays import dot, finite_or
-from ..._model import lagrangian
-from ..._model.model import Model
+from ..._problem import lagrangian
+from ..._problem.model import Model
 from . import constants as tuned
 from .state import State
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._model.lagrangian import Point
+from ..._problem.lagrangian import Point
 from . import constants as tuned
 
 

@@ -8,9 +8,9 @@ from jax import Array
 
 from ..._core import memory
 from ..._core.solution import Outcome
-from ..._model.model import Model
-from ..._model.system import System
-from ..._model.tile import sizes
+from ..._kkt.system import System
+from ..._kkt.tile import sizes
+from ..._problem.model import Model
 from ..method import Line, Method, TileMethod
 from . import iteration, line_search, log_line, start
 from .state import State

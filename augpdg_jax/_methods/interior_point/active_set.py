@@ -12,8 +12,8 @@ from jax import Array
 
 from ..._core.arrays import finite_or, first
 from ..._core.solution import RUNNING, Status
-from ..._model.scales import FirstScales
-from ..._model.system import System, Values, rigid
+from ..._kkt.system import System, Values, rigid
+from ..._problem.scales import FirstScales
 from ..._termination import convergence
 from . import constants as tuned
 from .equations import Equations, relaxed

@@ -12,8 +12,8 @@ from jax import Array
 
 from ..._core.arrays import ratio
 from ..._core.solution import Residuals
-from ..._model.scales import near_bounds
-from ..._model.system import System, Values
+from ..._kkt.system import System, Values
+from ..._problem.scales import near_bounds
 from . import constants as tuned
 from .equations import Equations, relaxed
 from .state import Iterate, Latest, Phase, State, update

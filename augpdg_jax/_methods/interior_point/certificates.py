@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._core.arrays import first
-from ..._model.system import System, Values
+from ..._kkt.system import System, Values
 from ..._termination.certificates import is_farkas
 from . import constants as tuned
 from .equations import Equations

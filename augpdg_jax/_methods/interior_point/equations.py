@@ -16,8 +16,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._core.arrays import finite_or
-from ..._model.scales import FirstScales, Scales, local_scales
-from ..._model.system import System, Values, rigid
+from ..._kkt.scales import Scales, local_scales
+from ..._kkt.system import System, Values, rigid
+from ..._problem.scales import FirstScales
 from . import constants as tuned
 from .state import Iterate, Phase, Run, State, when
 

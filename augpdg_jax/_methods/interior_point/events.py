@@ -21,8 +21,8 @@ from jax import Array
 
 from ..._core.arrays import finite_or, first
 from ..._core.solution import RUNNING, Status
-from ..._model.scales import near_bounds
-from ..._model.system import System
+from ..._kkt.system import System
+from ..._problem.scales import near_bounds
 from . import constants as tuned
 from .state import ActiveSet, Event, History, Phase, State, is_lower, pushed, update
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._core.arrays import first
-from ..._model.system import System, Values
+from ..._kkt.system import System, Values
 from . import active_set, barrier, equations, events, line_search, probes, remote, start
 from . import constants as tuned
 from .monitor import monitor

@@ -9,7 +9,7 @@ A step that was much shortened raises the next one's damping, as by Levenberg an
 import jax.numpy as jnp
 from jax import Array
 
-from ..._model.system import System, Values
+from ..._kkt.system import System, Values
 from . import constants as tuned
 from .state import Event, Iterate, Phase, State, update
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._core.arrays import first
-from ..._model.system import System, Values
+from ..._kkt.system import System, Values
 from . import certificates
 from . import constants as tuned
 from .barrier import Errors

@@ -13,7 +13,7 @@ from jax import Array
 
 from ..._core.arrays import first
 from ..._core.solution import Status
-from ..._model.system import System, Values, rigid
+from ..._kkt.system import System, Values, rigid
 from . import constants as tuned
 from .certificates import runaway_travel
 from .state import Event, Iterate, Phase, State, update

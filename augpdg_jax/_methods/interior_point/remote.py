@@ -9,8 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..._model.scales import is_remote
-from ..._model.system import System, Values
+from ..._kkt.system import System, Values
+from ..._problem.scales import is_remote
 from . import constants as tuned
 from .state import Phase, State, update, when
 

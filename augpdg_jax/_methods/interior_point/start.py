@@ -11,8 +11,9 @@ from jax import Array
 
 from ..._core.arrays import finite_or, ratio
 from ..._core.solution import RUNNING, Residuals
-from ..._model.scales import first_scales, objective_change
-from ..._model.system import System, Values
+from ..._kkt.scales import first_scales
+from ..._kkt.system import System, Values
+from ..._problem.scales import objective_change
 from . import constants as tuned
 from .state import (
     ActiveSet,

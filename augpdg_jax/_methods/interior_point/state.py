@@ -10,8 +10,8 @@ from jax import Array
 
 from ..._core.arrays import finite_or
 from ..._core.solution import Residuals
-from ..._model.scales import least_scale
-from ..._model.system import System
+from ..._kkt.system import System
+from ..._problem.scales import least_scale
 
 #: An array. In what is given to `update`, a plain number may stand for one.
 Field = Any

@@ -18,11 +18,11 @@ from jax import Array
 from ..._core import memory
 from ..._core.arrays import finite_or, largest, ratio
 from ..._core.solution import RUNNING, Status
-from ..._model import lagrangian
-from ..._model.analysis import DENSE_LIMIT
-from ..._model.lagrangian import Point, block_width
-from ..._model.local_scaling import LocalScaling
-from ..._model.model import Model
+from ..._linalg.dense import DENSE_LIMIT
+from ..._problem import lagrangian
+from ..._problem.lagrangian import Point, block_width
+from ..._problem.local_scaling import LocalScaling
+from ..._problem.model import Model
 from ..method import Method, Signals
 from ..penalty import penalties, typical_curvature
 from . import constants as tuned

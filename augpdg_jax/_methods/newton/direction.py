@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._core.arrays import finite_or
-from ..._model.lagrangian import Point
-from ..._model.model import Model
+from ..._problem.lagrangian import Point
+from ..._problem.model import Model
 from . import constants as tuned
 from .linear_solvers import Dense, MatrixFree
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._core.arrays import select
-from ..._model import lagrangian
-from ..._model.lagrangian import Point
-from ..._model.model import Model
+from ..._problem import lagrangian
+from ..._problem.lagrangian import Point
+from ..._problem.model import Model
 from . import constants as tuned
 
 

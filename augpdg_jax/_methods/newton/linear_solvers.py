@@ -16,7 +16,7 @@ from jax import Array
 from ..._core.arrays import finite_or, largest
 from ..._linalg.krylov import conjugate_gradients
 from ..._linalg.probing import norms
-from ..._model.lagrangian import columns
+from ..._problem.lagrangian import columns
 from . import constants as tuned
 
 Operator = Callable[[Array, Array], tuple[Array, Array]]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ..._api import inputs
+from ..._calls import inputs
 from ..._core import settings
 from ..._core.arrays import PyTree
 from ..._core.leaves import numeric

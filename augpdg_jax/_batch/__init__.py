@@ -1,1 +1,0 @@
-"""Many lanes, on threads and devices."""

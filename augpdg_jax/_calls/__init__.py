@@ -1,0 +1,1 @@
+"""`solve` and `trajectory`, their batches, and the checks of their input."""

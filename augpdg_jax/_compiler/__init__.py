@@ -1,0 +1,1 @@
+"""Tracing, the tape and machine code. Nothing here knows of optimisation."""

@@ -1,0 +1,95 @@
+"""Keeps compiled functions on disk, so that a new process neither traces nor compiles them.
+
+The key is known before any tracing. It covers this package's source, the libraries that turn that
+into machine code, and the processor. An entry is a line of JSON, and then the object file.
+"""
+
+import dataclasses
+import hashlib
+import json
+import sys
+from collections.abc import Callable, Hashable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import llvmlite
+import numpy as np
+
+from ..._core.arrays import PyTree
+from . import disk, ffi, machine
+
+_PACKAGE = __name__.partition(".")[0]
+
+
+class Compiled(NamedTuple):
+    """A function's machine code, and what a caller must know of it."""
+
+    handler: ffi.Handler
+    results: PyTree  # The shapes and dtypes, as traced.
+    workspace: list[int]  # The lengths of the arrays in it, likewise.
+
+
+def _source_digest() -> str:
+    """An empty string if the package was shipped without its source."""
+    files = sorted(Path(__file__).parents[__name__.count(".") - 1].rglob("*.py"))
+    try:
+        return hashlib.blake2b(b"\0".join(map(Path.read_bytes, files))).hexdigest() if files else ""
+    except OSError:
+        return ""
+
+
+# This is read on import, since an upgrade may replace the files while the process runs.
+_SOURCE = _source_digest()
+
+
+def get(
+    function: Callable[..., PyTree],
+    static: Sequence[Hashable],
+    signature: str,
+    build: Callable[[], Compiled],
+) -> Compiled:
+    """The stored result of `build`, which compiles `function` for the arguments in `signature`."""
+    modules = function.__module__, *(type(value).__module__ for value in static)
+    if not _SOURCE or any(module.partition(".")[0] != _PACKAGE for module in modules):
+        return build()  # The key would not cover that code.
+    versions = sys.version, jax.__version__, llvmlite.__version__, np.__version__
+    name = f"{function.__module__}.{function.__qualname__}"
+    with machine.attempt():
+        system = machine.processor()
+    key = repr((_SOURCE, versions, system, jax.enable_x64.value, name, static, signature))
+    if (content := disk.read(key)) is not None:
+        return _decoded(content)
+    compiled = build()
+    disk.write(key, _encoded(compiled))
+    return compiled
+
+
+def _encoded(compiled: Compiled) -> bytes:
+    (name, code), results, workspace = compiled
+    header = json.dumps([name, code.imports, _described(results), workspace])
+    return b"\n".join([header.encode(), code.data])
+
+
+def _decoded(content: bytes) -> Compiled:
+    header, _, data = content.partition(b"\n")
+    name, imports, results, workspace = json.loads(header)
+    return Compiled(ffi.Handler(name, machine.Code(data, imports)), _rebuilt(results), workspace)
+
+
+def _described(tree: PyTree) -> dict[str, Any]:
+    """A tree of tuples, named tuples and dataclasses with shapes for leaves, in JSON's terms."""
+    if isinstance(tree, jax.ShapeDtypeStruct):
+        return {"shape": tree.shape, "dtype": tree.dtype.name}
+    kind = type(tree)
+    if dataclasses.is_dataclass(tree):
+        tree = [getattr(tree, field.name) for field in dataclasses.fields(tree)]
+    return {"module": kind.__module__, "type": kind.__name__, "parts": list(map(_described, tree))}
+
+
+def _rebuilt(described: dict[str, Any]) -> PyTree:
+    if "shape" in described:
+        return jax.ShapeDtypeStruct(tuple(described["shape"]), np.dtype(described["dtype"]))
+    kind = getattr(sys.modules[described["module"]], described["type"])
+    parts = map(_rebuilt, described["parts"])
+    return kind(parts) if kind in (tuple, list) else kind(*parts)

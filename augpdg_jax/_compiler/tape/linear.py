@@ -1,0 +1,74 @@
+"""Reads the matrix off a linear map that a graph has recorded.
+
+JAX gives a derivative as a linear function of a direction. Here each node of that function carries
+its coefficients as a sparse vector, so a matrix costs about as much as its nonzeros, and a dense
+row or column costs only itself. This is sparse forward mode (Griewank and Walther 2008, "Sparse
+forward and reverse"), but on nodes and not numbers, so that it is done once.
+"""
+
+import numpy as np
+
+from ..._core.entries import Entries
+from .graph import DIRECTION, INPUT, ONE, UNKNOWN, ZERO, Graph, Nodes, Unsupported
+from .operations import ADD, DIV, DROP, KEEP, MUL, NEG, SUB
+
+_COPIES = 8  # coefficients that are copied in the time that one operation takes to record
+
+
+def coefficients(graph: Graph, outputs: Nodes, direction: Nodes) -> Entries:
+    """The matrix that takes `direction` to `outputs`, with nodes as the places of its values."""
+    operation, left, right, depends = graph.operation, graph.left, graph.right, graph.depends
+    linear = np.flatnonzero(np.array(depends) & DIRECTION).tolist()
+    uses = np.bincount(outputs, minlength=len(graph)).tolist()
+    for i in reversed(linear):
+        if uses[i] and operation[i] >= 0:
+            uses[left[i]] += 1
+            uses[right[i]] += operation[i] != NEG
+
+    vectors = {node: {column: ONE} for column, node in enumerate(direction.tolist())}
+    node = graph.node
+
+    def read(i: int) -> dict[int, int]:
+        uses[i] -= 1
+        return vectors[i] if uses[i] else vectors.pop(i)
+
+    for i in linear:
+        code, a, b = operation[i], left[i], right[i]
+        if not uses[i] or code == INPUT:
+            continue
+        if code == UNKNOWN:
+            raise Unsupported(graph.reasons[i])
+        in_a, in_b = depends[a] & DIRECTION, depends[b] & DIRECTION
+        if code <= SUB and in_a and in_b:
+            if code == ADD and len(vectors[a]) < len(vectors[b]):
+                a, b = b, a
+            terms, result = read(b), read(a)
+            if uses[a] or a == b:  # or else this is its last use, and a long sum stays linear
+                result = dict(result)
+                graph.spend(len(result) // _COPIES)
+            graph.spend(len(terms))
+            for column, term in terms.items():
+                result[column] = node(code, result.get(column, ZERO), term)
+        else:
+            if code == NEG:
+                result = {column: node(NEG, c, c) for column, c in read(a).items()}
+            elif code in (MUL, DIV) and not in_b:
+                result = {column: node(code, c, b) for column, c in read(a).items()}
+            elif code in (MUL, KEEP, DROP) and not in_a:
+                result = {column: node(code, a, c) for column, c in read(b).items()}
+            elif code <= SUB:  # the other term is a zero that JAX did not know to be one
+                result = dict(read(a if in_a else b))
+                if code == SUB and in_b:
+                    result = {column: node(NEG, c, c) for column, c in result.items()}
+            else:
+                raise Unsupported("a custom derivative rule is not linear")
+            graph.spend(len(result))
+        vectors[i] = result
+
+    rows = [vectors.get(i, {}) for i in outputs.tolist()]
+    entries = Entries(
+        np.repeat(np.arange(len(rows)), list(map(len, rows))),
+        np.array([column for row in rows for column in row], np.int64),
+        np.array([value for row in rows for value in row.values()], np.int32),
+    )
+    return entries.where(entries.places != ZERO)

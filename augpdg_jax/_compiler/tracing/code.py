@@ -1,0 +1,75 @@
+"""A traced function."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+from jax import Array
+from jax.extend.core import Literal
+
+from ..._core.arrays import Layout, PyTree
+from .walk import Body, bind, bodies, equations, evaluate
+
+# Operations whose derivatives are finite wherever their values are.
+REGULAR = frozenset(
+    """add bcoo_dot_general broadcast_in_dim concatenate convert_element_type copy cos cumsum
+    dot_general dynamic_slice gather iota jit lt mul neg pad reduce_sum reshape rev scatter-add
+    select_n sin slice split square squeeze stack sub tanh transpose
+    unstack""".split()  # noqa: SIM905
+)
+_INDEXING = ("gather", "scatter", "dynamic_", "bcoo_", "bcsr_")
+_INDEX_TYPES = ("bool", "int8", "int16", "int32", "int64")
+
+
+@dataclass(frozen=True, eq=False)
+class Code:
+    """A jaxpr of some constants, and then of the leaves of a function's arguments."""
+
+    body: Body
+    output: Layout
+
+    def __call__(self, constants: Sequence[Array], *arguments: Array) -> list[Array]:
+        return evaluate(self.body, [*constants, *arguments], bind)
+
+    def with_constants(self, values: Sequence[Array]) -> "Code":
+        """With these in place of the values that the trace closed over."""
+        return Code(Body(self.body.jaxpr, values), self.output)
+
+    @functools.cached_property
+    def operations(self) -> list[Any]:
+        return list(equations(self.body.jaxpr))
+
+    @functools.cached_property
+    def indices(self) -> list[bool]:
+        """For each input, whether it may decide which entries an operation reads or writes."""
+        jaxpr = self.body.jaxpr
+        deciding: set[Any] = set()
+        for equation in reversed(jaxpr.eqns):
+            moves = equation.primitive.name.startswith(_INDEXING) or bodies(equation)
+            if moves or deciding.intersection(equation.outvars):
+                operands = (v for v in equation.invars if not isinstance(v, Literal))
+                deciding.update(v for v in operands if str(v.aval.dtype) in _INDEX_TYPES)
+        return [variable in deciding for variable in jaxpr.invars]
+
+    @functools.cached_property
+    def regular(self) -> bool:
+        """Whether its derivatives are sure to be finite wherever its value is."""
+        return all(
+            e.primitive.name in REGULAR or (e.primitive.name == "integer_pow" and e.params["y"] > 0)
+            for e in self.operations
+        )
+
+
+def trace(function: Callable[..., PyTree], *arguments: PyTree) -> Code:
+    """Traces a function afresh. Its matrix products get full precision, which a GPU's lack."""
+    with jax.default_matmul_precision("highest"):
+        # A new lambda, since JAX would reuse an old trace of the function itself.
+        closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
+    return Code(Body.of(closed), Layout.of(shapes))
+
+
+def describe(array: Any) -> jax.ShapeDtypeStruct:
+    kind = jax.typeof(array)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype)

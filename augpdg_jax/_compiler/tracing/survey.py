@@ -1,0 +1,111 @@
+"""Reads off a jaxpr, without running it, its degree as a polynomial and the work that it does."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..._core.arrays import is_floating, is_traced
+from . import walk
+from .custom_rules import CUSTOM_CALLS
+from .walk import Body
+
+# These are linear in their floating operands, as long as no index or condition varies.
+_MOVES = frozenset(
+    """broadcast_in_dim concatenate convert_element_type copy dynamic_slice dynamic_update_slice
+    gather pad reshape rev select_n slice split squeeze stack transpose unstack""".split()  # noqa: SIM905
+)
+_SUMS = frozenset(("add", "add_any", "cumsum", "neg", "reduce_sum", "scatter-add", "sub"))
+_PRODUCTS = frozenset(("conv_general_dilated", "dot_general", "mul"))
+
+
+class Term(NamedTuple):
+    """What is known of an array."""
+
+    degree: float = 0  # It is 0 for data, and infinite for what is no polynomial of the variables.
+    density: float = 1  # This is the share of its entries that may be nonzero.
+
+
+class Survey(NamedTuple):
+    results: list[Term]
+    work: float  # This counts the scalar operations that depend on the variables.
+
+
+def survey(body: Body, arguments: Sequence[Term]) -> Survey:
+    """A degree is never too low. The work is an estimate, which errs low on sparse data."""
+    work = 0.0
+
+    def rule(equation: Any, inputs: list[Term]) -> list[Term]:
+        nonlocal work
+        found = _equation(equation, inputs)
+        work += found.work
+        return found.results
+
+    results = walk.evaluate(body, arguments, rule, _of_constant)
+    return Survey(results, work)
+
+
+def _of_constant(value: Any) -> Term:
+    is_number = not is_traced(value) and np.ndim(value) == 0 and is_floating(jax.typeof(value))
+    return Term(0, 0 if is_number and value == 0 else 1)
+
+
+def _equation(equation: Any, inputs: list[Term]) -> Survey:
+    name, count = equation.primitive.name, len(equation.outvars)
+    density = min((term.density for term in inputs), default=1)
+    if not any(term.degree for term in inputs):
+        # This is how JAX builds an identity or a diagonal.
+        is_diagonal = name == "eq" and equation.outvars[0].aval.ndim > 1
+        return Survey([Term(0, 0 if is_diagonal else density)] * count, 0)
+    unknown = [Term(math.inf)] * count
+    if name == "scan":
+        return _scan(equation, inputs)
+    if name in (*walk.PLAIN_CALLS, *walk.CHECKPOINTS):
+        return survey(walk.bodies(equation)[0], inputs)
+    if name in CUSTOM_CALLS:  # Its derivatives need not be those of its body.
+        return Survey(unknown, survey(Body.of(equation.params["call_jaxpr"]), inputs).work)
+    keeps_zeros = name in _MOVES or name == "mul" or name.startswith("scatter")
+    result = Term(_degree(equation, inputs), density if keeps_zeros else 1)
+    return Survey([result] * count, density * _operations(equation))
+
+
+def _degree(equation: Any, inputs: list[Term]) -> float:
+    name, degrees = equation.primitive.name, [term.degree for term in inputs]
+    if not all(is_floating(variable.aval) for variable in equation.outvars):
+        return math.inf  # So an index or a condition that varies spoils all that reads it.
+    if name in _MOVES or name in _SUMS or (name == "div" and not degrees[1]):
+        return max(degrees)
+    if name in _PRODUCTS:
+        return sum(degrees)
+    if name == "square" or (name == "integer_pow" and equation.params["y"] > 0):
+        return float(degrees[0] * equation.params.get("y", 2))
+    return math.inf
+
+
+def _operations(equation: Any) -> int:
+    name, operands = equation.primitive.name, [variable.aval for variable in equation.invars]
+    size = sum(variable.aval.size for variable in equation.outvars)
+    if name == "dot_general":
+        (summed, _), _ = equation.params["dimension_numbers"]
+        return int(size * math.prod(operands[0].shape[axis] for axis in summed))
+    if name.startswith("scatter"):
+        return int(operands[-1].size)
+    return 0 if name in _MOVES else int(max(size, *(operand.size for operand in operands)))
+
+
+def _scan(equation: Any, inputs: list[Term]) -> Survey:
+    constants, carry, slices = walk.scan_operands(equation, inputs)
+    while True:
+        found = survey(walk.bodies(equation)[0], [*constants, *carry, *slices])
+        # A degree that rises in one iteration may rise in all, unless the carry was mere data.
+        after = [
+            old if new.degree <= old.degree else Term(math.inf if old.degree else new.degree)
+            for old, new in zip(carry, found.results, strict=False)
+        ]
+        if after == carry:
+            return Survey(
+                carry + found.results[len(carry) :], equation.params["length"] * found.work
+            )
+        carry = after

@@ -1,0 +1,116 @@
+"""The KKT system of a tile of problems, as Newton steps see it.
+
+Every array is `[entries, lanes]`. The constraints are the inequalities, the equalities, and then
+`lower - x` and `x - upper`. A constraint whose value is `-inf` is absent.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._problem.model import Model
+
+_HEADROOM = 1e3  # below the largest float, so that a sum with such an entry stays finite
+
+
+class Values(NamedTuple):
+    """The functions at a point. The Lagrangian is `weight * f + y' c`."""
+
+    objective: Array
+    rows: Array
+    gradient: Array  # of the objective
+    residual: Array  # the Lagrangian's gradient
+    diagonal: Array  # of its Hessian
+
+
+class Kinds(NamedTuple):
+    """What all lanes share."""
+
+    inequality: Any  # for each constraint, bounds included
+    bound: Any
+    linear: Any  # whether all constraints are known to be
+    quadratic: Any  # and the objective to be at most that
+    regular: Any  # whether no function has a singularity
+
+    @classmethod
+    def of(cls, model: Model, rows: int, linear: bool = False, quadratic: bool = False) -> "Kinds":
+        index = np.arange(rows)[:, None]
+        bound = index >= model.program.rows.size
+        inequality = bound | (index < model.program.layout("inequality").size)
+        regular = model.regular and model.program.code["objective"].regular
+        return cls(inequality, bound, *map(np.bool_, (linear, quadratic, regular)))
+
+    def violations(self, rows: Array) -> Array:
+        return jnp.where(self.inequality, jnp.maximum(rows, 0), jnp.abs(rows))
+
+
+class System(Protocol):
+    """`matrices` hold the Jacobian `J` and the Hessian `H`, with zero for what is not finite.
+
+    A product takes the `plain` matrix, its `magnitude`, or ones in place of its nonzeros
+    (`pattern`) or of all that may be nonzero (`structure`).
+    """
+
+    @property
+    def kinds(self) -> Kinds: ...
+    @property
+    def lower(self) -> Array: ...
+    @property
+    def upper(self) -> Array: ...
+
+    def call(self, function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any) -> Any:
+        """`function(*static, self, *arguments)`. The methods below work only inside such a call."""
+
+    def blank(self) -> Any:
+        """Matrices for the first `evaluate` to write in."""
+
+    def evaluate(self, matrices: Any, x: Array, y: Array, weight: Array) -> tuple[Any, Values]: ...
+    def jacobian(self, matrices: Any, v: Array, form: str = "plain") -> Array: ...
+    def transposed(self, matrices: Any, w: Array, form: str = "plain") -> Array: ...
+    def hessian(self, matrices: Any, v: Array, form: str = "plain") -> Array: ...
+
+    def factor(self, matrices: Any, a: Array, b: Array) -> tuple[Any, Array]:
+        """Of `[[H + diag(a), J'], [J, -diag(b)]]`, and whether `H + a + J' J / b` is definite."""
+
+    def solve(self, factor: Any, top: Array, bottom: Array) -> tuple[Array, Array]: ...
+
+    def reduce(self, kinds: str, *arrays: Array) -> list[Array]:
+        """For each word of `kinds`: an array's `sum`, its `max` with zero, or its sum of `log`s."""
+
+
+def rigid(dtype: np.dtype) -> float:
+    """The entry of `a` or `b` that takes a variable or a constraint out of the system."""
+    return float(np.finfo(dtype).max) / _HEADROOM
+
+
+def sides(model: Model) -> list[str]:
+    return [side for side in ("lower", "upper") if model.has_bound(side)]
+
+
+def row_count(model: Model) -> int:
+    return model.program.rows.size + len(sides(model)) * model.program.variables.size
+
+
+def all_rows(model: Model, x: Array) -> Array:
+    """The constraints and the bounds."""
+    return with_bounds(model, x, model.rows(x))
+
+
+def with_bounds(model: Model, x: Array, rows: Array) -> Array:
+    """Appends the bounds' rows. A fixed variable's bounds are absent: it never moves."""
+    lower, upper = model.bound("lower"), model.bound("upper")
+    gaps = {
+        "lower": lambda: jnp.where(lower == upper, -jnp.inf, lower) - x,
+        "upper": lambda: x - jnp.where(lower == upper, jnp.inf, upper),
+    }
+    return jnp.concatenate([rows, *(gaps[side]() for side in sides(model))])
+
+
+def padded(array: Array, length: int) -> Array:
+    """With zeros after its entries."""
+    widths = [(0, length - len(array), 0)] + [(0, 0, 0)] * (array.ndim - 1)
+    return jax.lax.pad(array, jnp.zeros((), array.dtype), widths)

@@ -1,1 +1,0 @@
-"""The flat problem, its scales, the augmented Lagrangian and the KKT system."""

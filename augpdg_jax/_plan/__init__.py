@@ -1,0 +1,1 @@
+"""Decides, once for a call, how it will run."""

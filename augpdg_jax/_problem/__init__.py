@@ -1,0 +1,1 @@
+"""The flat problem, its scales and its augmented Lagrangian."""

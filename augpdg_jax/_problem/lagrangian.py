@@ -1,0 +1,120 @@
+"""The augmented Lagrangian, for every method and for the Optax wrapper.
+
+    L(x, lam) = f(x) + sum (y^2 - lam^2) / (2 rho),    y = max(rho c(x) + lam, floor)
+
+`c` is the constraints, and `floor` is 0 for an inequality and -inf for an equality. The gradient
+in `x` is `grad f + J' y`, and that in `lam` is `(y - lam) / rho`.
+
+It is the Powell-Hestenes-Rockafellar function (Rockafellar 1973; for equalities, Nocedal and Wright
+2006, chapter 17, where `lam` has the other sign), with a penalty for each constraint.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._compiler.tracing.guard import guarded
+from .._core.arrays import PyTree, at_least, dot
+from .model import Model
+
+_BLOCK_NUMBERS = 2**23  # in a block of columns; wider blocks use matrix kernels better
+_WIDEST_BLOCK = 256  # columns, past which they gain no more
+_VALUE_ROUNDING = 100  # units in the last place within which two values are not compared
+_SHORT_STEP = 1e3  # times `eps`, a squared length; longer trusts slopes where curvature may change
+
+
+def constraint_term(
+    rows: Callable[[PyTree], PyTree],
+    x: PyTree,
+    lam: PyTree,
+    rho: Any,
+    floor: PyTree,
+    guard: Callable[..., Any] = guarded,
+) -> tuple[PyTree, PyTree]:
+    """The multiplier estimate `y`, and the constraints' term `J' y` of the gradient, as pytrees."""
+    c, pullback = jax.vjp(rows, x)
+    y = jax.tree.map(lambda c, lam, low: estimate(c, lam, rho, low), c, lam, floor)
+    return y, guard(pullback)(y)[0]
+
+
+def estimate(c: Array, lam: Array, rho: Any, floor: Any) -> Array:
+    """The first-order multiplier estimate `y`."""
+    return at_least(rho * c + lam, floor).astype(c.dtype)
+
+
+def dual_ascent(lam: PyTree, y: PyTree, share: Any) -> PyTree:
+    """The second line of (7), with `share = alpha / rho`."""
+    return jax.tree.map(lambda lam, y: (lam + share * (y - lam)).astype(lam.dtype), lam, y)
+
+
+def plain_gradient(model: Model, x: Array, y: Array) -> tuple[Array, Array]:
+    """The ordinary Lagrangian's gradient `grad f + J' y`, and the constraints' values."""
+    c, pullback = jax.vjp(model.rows, x)
+    return jax.grad(model.objective)(x) + model.guard(pullback)(y)[0], c
+
+
+def kkt_operator(model: Model, x: Array, y: Array) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """The symmetric map `(v, w) -> (H v + J' w, J v)`, where `H` is the Lagrangian's Hessian.
+
+    It uses reverse mode alone, so functions with a `custom_vjp` work.
+    """
+    pullback = model.guard_lagrangian(jax.vjp(lambda x, y: plain_gradient(model, x, y), x, y)[1])
+    return lambda v, w: pullback((v, w))
+
+
+def block_width(size: int) -> int:
+    """How many of that map's columns to build at once, with this many variables and constraints."""
+    return max(1, min(_WIDEST_BLOCK, _BLOCK_NUMBERS // size))
+
+
+def columns(product: Callable[[Array], PyTree], x: Array, size: int) -> PyTree:
+    """`product` of each unit vector like `x`, stacked. `size` is as for `block_width`.
+
+    It goes in blocks, so that the functions' own intermediate arrays are not held n times over.
+    """
+    blocks = -(-x.size // block_width(size))
+    width = -(-x.size // blocks)
+    basis = jnp.eye(blocks * width, x.size, dtype=x.dtype).reshape(blocks, width, x.size)
+    found = jax.lax.map(jax.vmap(product), basis)
+    return jax.tree.map(lambda a: a.reshape(blocks * width, a.shape[2])[: x.size], found)
+
+
+class Point(NamedTuple):
+    """The augmented Lagrangian at a flat `x`."""
+
+    x: Array
+    value: Array
+    gradient: Array
+    y: Array
+
+    @property
+    def finite(self) -> Array:
+        return jnp.isfinite(self.value + jnp.sum(self.gradient * 0))
+
+
+def evaluate(model: Model, x: Array, lam: Array, rho: Array, inverse: Array) -> Point:
+    """`inverse` is `1 / rho`; dividing in every step would cost a fifth of a small one."""
+    f, gradient = jax.value_and_grad(model.objective)(x)
+    y, term = constraint_term(model.rows, x, lam, rho, model.floor, model.guard)
+    return Point(x, f + dot((y - lam) * inverse, y + lam) / 2, gradient + term, y)
+
+
+def change(old: Point, new: Point, from_slopes: Array, short: Array) -> Array:
+    """How much the value rose. Where rounding hides that, the slopes at both ends tell it.
+
+    That is the idea of Hager and Zhang's (2005) approximate Wolfe conditions. Cancellation inside
+    the user's function can hide far more than its value suggests, so here the slopes are believed
+    over any `short` step.
+    """
+    measured = new.value - old.value
+    rounding = _VALUE_ROUNDING * jnp.finfo(old.x.dtype).eps * jnp.abs(old.value)
+    hidden = jnp.abs(measured - from_slopes) <= rounding
+    return jnp.where(short | hidden, from_slopes, measured)
+
+
+def short_step(x: Array, scale: Array) -> Array:
+    """The squared length, in the variables' scales, below which a step from `x` is short."""
+    return _SHORT_STEP * jnp.finfo(x.dtype).eps * (1 + jnp.sum((x / scale) ** 2))

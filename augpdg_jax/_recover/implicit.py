@@ -1,0 +1,171 @@
+"""Implicit differentiation of the KKT conditions, around the loop, for every method.
+
+With the active set held fixed, a solution is a root of the Lagrangian's gradient and the active
+constraints, and the implicit function theorem applies, as in Blondel et al. (2022), "Efficient and
+modular implicit differentiation". Only the tangent rule is written: JAX transposes it for reverse
+mode, and differentiates it again for higher orders. Our additions are model-derived: a weakly
+active constraint counts as inactive, a singular system is solved by least squares, and a failed
+solve has derivative zero.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from .._compiler.tracing.cache import compiled
+from .._compiler.tracing.varying import per_shard
+from .._core import settings
+from .._core.arrays import PyTree, is_traced
+from .._core.lanes import Shared, split
+from .._core.solution import Solution
+from .._methods.interior_point import InteriorPoint
+from .._plan.placement import Placement
+from .._problem.model import Model
+from .._run import chunks, deferred, lanes, solving
+from .._run.call import Call
+from . import factored
+from .kkt_system import KKTSystem
+from .sensitivity import LinearSystem, solve_iteratively, solve_least_squares, workspace
+
+_NUMBERS_AT_ONCE = 2**24  # in the lanes that are linearised together; fewer means more passes
+_VECTORS_A_LANE = 10  # about how many of the problem's size a linearisation holds
+
+
+@dataclass(frozen=True)
+class Lanes:
+    """Which of a model's leaves have the batch axis, and where the batch runs."""
+
+    batched: tuple[bool, ...]
+    placement: Placement
+
+
+@settings.own()
+def differentiable(run: Callable[[Call], Solution], call: Call, many: Lanes | None) -> Solution:
+    """`run(call)`, with the implicit derivative in place of the loop's."""
+    if not is_traced(call):
+        return run(call)
+    solve = jax.custom_jvp(lambda call: per_shard(run, call))
+
+    def rule(primals: tuple[Call], tangents: tuple[Call]) -> tuple[Solution, Solution]:
+        dmodel = [
+            None if isinstance(leaf, SymbolicZero) or leaf.dtype == jax.dtypes.float0 else leaf
+            for leaf in jax.tree.leaves(tangents[0].model)
+        ]
+        call = primals[0]._replace(model=_placed(primals[0].model, dmodel))
+        solution = solve(call)
+        zeros = jax.tree.map(_zero_tangent, solution)
+        if not jax.tree.leaves(dmodel) or solution.status.size == 0:
+            return solution, zeros
+        x, objective, multipliers = per_shard(
+            compiled(_tangent, many), call.model, dmodel, solution
+        )
+        return solution, replace(zeros, x=x, objective=objective, multipliers=multipliers)
+
+    solve.defjvp(rule, symbolic_zeros=True)
+    return solve(call)
+
+
+def _placed(model: Model, dmodel: list[Array | None]) -> Model:
+    """With the moving leaves as JAX arrays. Each pass would make its own copy of NumPy's."""
+    leaves, structure = jax.tree.flatten(model)
+    placed = [
+        leaf if tangent is None or isinstance(leaf, Array) else jax.device_put(leaf)
+        for leaf, tangent in zip(leaves, dmodel, strict=True)
+    ]
+    return jax.tree.unflatten(structure, placed)
+
+
+def _zero_tangent(array: Array) -> SymbolicZero:
+    return SymbolicZero(jax.typeof(array).to_tangent_aval())
+
+
+def _tangent(
+    many: Lanes | None, model: Model, dmodel: list[Array | None], solution: Solution
+) -> tuple[PyTree, Array, PyTree]:
+    if many is None:
+        kkt = KKTSystem(model, dmodel, solution)
+        system = jax.lax.stop_gradient(kkt.linear._replace(model=model))
+
+        def solve(target: Array) -> Array:
+            return _solved(*split((system, target[None]), (False, True)))[0]
+
+        return kkt.solution_tangent(_linear_solve(kkt.linear.product, kkt.right_side(), solve))
+
+    batched = jax.tree.unflatten(jax.tree.structure(model), many.batched)
+    dmodel_batched = [None if m is None else b for b, m in zip(many.batched, dmodel, strict=True)]
+    varies = batched, dmodel_batched, True
+    shared, own = split((model, dmodel, solution), varies)
+    on_device = functools.partial(_tangents, varies)
+    spread = many.placement.per_device(on_device)
+    return chunks.whole(lambda shared, own, _: spread(shared, own), shared, own, many.placement)
+
+
+def _tangents(varies: Any, shared: Shared, own: list[Array]) -> PyTree:
+    """One device's lanes. All but the linear solves is cheap enough for a plain `vmap`.
+
+    `varies` says which of `(model, dmodel, solution)` have the lanes' axis.
+    """
+    (model, dmodel, solution), batched = shared.fill(own), varies[0]
+    # Each lane has its own copy of the tangent of what all share, so long batches go in chunks.
+    pairs = zip(jax.tree.leaves(batched), dmodel, strict=True)
+    copied = sum(leaf.size for mapped, leaf in pairs if leaf is not None and not mapped)
+    chunk = max(1, _NUMBERS_AT_ONCE // (copied + _VECTORS_A_LANE * model.size))
+
+    def each(tangents: list[Array | None], function: Callable[..., PyTree], *more: Array) -> PyTree:
+        shared, own = split((model, tangents, solution), varies)
+
+        def on_lane(lane: tuple[Any, ...]) -> PyTree:
+            return function(KKTSystem(*shared.fill(lane[0])), *lane[1:])
+
+        # Reverse mode would otherwise store several copies of every lane's `params`.
+        on_lanes = jax.checkpoint(jax.vmap(on_lane), prevent_cse=False)
+        if len(own[0]) <= chunk:
+            return on_lanes((own, *more))
+        return chunks.in_chunks(on_lanes, (own, *more), chunk)
+
+    # The matrix needs to know only which leaves move. JAX cannot transpose one that reads tangents.
+    leaves = zip(jax.tree.leaves(model), dmodel, strict=True)
+    moving = [None if tangent is None else leaf for leaf, tangent in leaves]
+    # The model is not stopped, since reverse mode would then keep a copy. `solve` needs no tangent.
+    system = LinearSystem(model, *jax.lax.stop_gradient(each(moving, lambda kkt: kkt.linear[1:])))
+    flags: Any = (batched, True, True, True)
+
+    def solve(target: Array) -> Array:
+        return _solved(*split((system, target), (LinearSystem(*flags), True)))
+
+    product = functools.partial(each, moving, lambda kkt, v: kkt.linear.product(v))
+    answer = _linear_solve(product, each(dmodel, KKTSystem.right_side), solve)
+    return each(dmodel, KKTSystem.solution_tangent, answer)
+
+
+def _linear_solve(
+    product: Callable[[Array], Array], target: Array, solve: Callable[[Array], Array]
+) -> Array:
+    return jax.lax.custom_linear_solve(product, target, lambda _, b: solve(b), symmetric=True)
+
+
+def _solved(shared: Shared, own: list[Array]) -> Array:
+    """Each lane's solution of `(system, target)`."""
+    return deferred.call(_lowered, (), shared, own, jnp.ones(len(own[-1]), bool), own[-1])
+
+
+def _lowered(target: deferred.Target, shared: Shared, own: list[Array], wanted: Array) -> Array:
+    system, right = shared.fill(own)
+    model = system.model
+    if target.native and model.structure:
+        width = solving.staged_width(InteriorPoint(), model, False, len(wanted))
+        found = chunks.in_chunks(lambda tile: factored.solve(shared, tile, width), own, width)
+        return jnp.where(jnp.atleast_2d(system.moving), found, right)
+    width = lanes.device_width(workspace(model) * model.dtype.itemsize) if target.accelerator else 1
+    shared, own = shared.part(
+        lambda a: (a[0]._replace(model=a[0].model.without_structure()), a[1]), own
+    )
+    where = Placement(target.accelerator)
+    attempt = lanes.map_lanes(solve_iteratively, where, width, shared, own, wanted)
+    return lanes.map_lanes(solve_least_squares, where, width, shared, own, ~attempt[1], attempt)[0]

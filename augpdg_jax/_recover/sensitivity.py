@@ -1,0 +1,132 @@
+"""The linear system of the KKT conditions' derivative, and two ways to solve it.
+
+On the free variables and the active constraints it is `[[H, J'], [J, 0]]`, and elsewhere the
+identity. It is equilibrated and given to MINRES, with iterative refinement. If that fails, it is
+solved by least squares.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.arrays import finite_or, largest
+from .._linalg.krylov import conjugate_gradients, minres, rank_tolerance
+from .._linalg.probing import norms
+from .._problem.lagrangian import kkt_operator
+from .._problem.model import Model
+
+_DENSE_LIMIT = 2000  # variables and constraints; an eigendecomposition there takes about a second
+_PRODUCTS_AN_UNKNOWN = 3  # one would do in exact arithmetic
+_PRODUCTS_BEFORE_DENSE = 500  # more would cost as much as that decomposition
+_MOST_PRODUCTS = 50_000  # above the limit, where there is nothing better to turn to
+_FLAT = 1e-8  # of the mean curvature: a variable with less is linear, and takes the mean's scale
+_ACCURACY = 0.7  # a power of eps, for the residual; rounding keeps MINRES from much less
+_ROUNDING = 8  # A residual within so many units in the last place of the solution is rounding.
+_MOST_ROUNDS = 5  # Each round of refinement is a solve by MINRES.
+
+
+class LinearSystem(NamedTuple):
+    model: Model
+    x: Array
+    y: Array
+    moving: Array  # the free variables, and then the active constraints
+
+    def operator(self) -> Callable[[Array], Array]:
+        kkt, n = kkt_operator(self.model, self.x, self.y), self.x.size
+
+        def product(v: Array) -> Array:
+            v = jnp.where(self.moving, v, 0)
+            return jnp.where(self.moving, jnp.concatenate(kkt(v[:n], v[n:])), 0)
+
+        return product
+
+    def product(self, v: Array) -> Array:
+        return self.operator()(v) + jnp.where(self.moving, 0, v)
+
+    def equilibrated(self) -> tuple[Callable[[Array], Array], Array]:
+        """The operator scaled on both sides to rows of about norm 1, and that scale."""
+        operator, n = self.operator(), self.x.size
+        kkt = kkt_operator(self.model, self.x, self.y)
+        free = self.moving[:n].astype(self.x.dtype)
+        curvature = finite_or(norms(lambda v: kkt(v, jnp.zeros_like(self.y))[0], free) * free, 0)
+        typical = jnp.where(jnp.any(curvature > 0), jnp.mean(curvature), 1)
+        columns = free * jax.lax.rsqrt(jnp.where(curvature > _FLAT * typical, curvature, typical))
+        rows = norms(lambda v: kkt(v, jnp.zeros_like(self.y))[1], columns)
+        scale = jnp.where(self.moving, jnp.concatenate([columns, finite_or(1 / rows, 0)]), 0)
+        return lambda v: scale * operator(scale * v), scale
+
+
+Attempt = tuple[Array, Array]  # a solution, and whether it is to be trusted
+
+
+def workspace(model: Model) -> int:
+    """About how many numbers one solve holds at a time."""
+    return 64 * model.size + (4 * model.size**2 if model.size <= _DENSE_LIMIT else 0)
+
+
+def solve_iteratively(arguments: tuple[LinearSystem, Array], _: None) -> Attempt:
+    system, target = arguments
+    product, scale = system.equilibrated()
+    limit = (
+        min(_PRODUCTS_AN_UNKNOWN * target.size, _PRODUCTS_BEFORE_DENSE)
+        if target.size <= _DENSE_LIMIT
+        else _MOST_PRODUCTS
+    )
+    found = _refined(product, scale * target, limit)
+    # A large system has no better method to turn to, so the first round's accuracy must do.
+    trusted = found.exact if target.size <= _DENSE_LIMIT else found.rounds > 0
+    return jnp.where(system.moving, scale * found.solution, target), trusted
+
+
+class _Refinement(NamedTuple):
+    solution: Array
+    residual: Array
+    rounds: Array  # This counts the rounds that converged.
+    exact: Array  # Whether the residual is mere rounding.
+    going: Array
+
+
+def _refined(product: Callable[[Array], Array], target: Array, limit: int) -> _Refinement:
+    """Solves to rounding, since a tiny residual along faint curvature is a large error."""
+    eps = jnp.finfo(target.dtype).eps
+
+    def rounding(solution: Array) -> Array:
+        return _ROUNDING * eps * (largest(solution) + largest(target))
+
+    def one_round(old: _Refinement) -> _Refinement:
+        needed = finite_or(rounding(old.solution) / largest(old.residual), 0) / 2
+        step, converged = minres(product, old.residual, jnp.maximum(needed, eps**_ACCURACY), limit)
+        solution = jnp.where(converged, old.solution + step, old.solution)
+        residual, rounds = target - product(solution), old.rounds + converged
+        exact = largest(residual) <= rounding(solution)
+        going = converged & ~exact & (rounds < _MOST_ROUNDS)
+        return _Refinement(solution, residual, rounds, exact, going)
+
+    start = _Refinement(
+        jnp.zeros_like(target), target, jnp.int32(0), jnp.bool(False), jnp.bool(True)
+    )
+    return jax.lax.while_loop(lambda state: state.going, one_round, start)
+
+
+def solve_least_squares(arguments: tuple[LinearSystem, Array], _: Attempt) -> Attempt:
+    """By the pseudo-inverse, for a system that is singular or too ill-conditioned to iterate on."""
+    system, target = arguments
+    product, scale = system.equilibrated()
+    eps = system.model.eps
+    if target.size <= _DENSE_LIMIT:
+        matrix = jax.vmap(product)(jnp.eye(target.size, dtype=target.dtype))
+        inverse = jnp.linalg.pinv(finite_or(matrix, 0), rtol=rank_tolerance(target), hermitian=True)
+        solution = jnp.matmul(inverse, scale * target, precision="highest")
+    else:
+        normal = product(scale * target)
+        enough = eps ** (2 * _ACCURACY) * jnp.sum(normal * normal)
+        solution = conjugate_gradients(
+            lambda v: product(product(v)),
+            normal,
+            jnp.ones_like(normal),
+            lambda i: (i.squared_residual > enough) & (i.iterations < _MOST_PRODUCTS),
+        ).solution
+    return jnp.where(system.moving, scale * solution, target), jnp.bool(True)

@@ -1,0 +1,1 @@
+"""Carries out a plan: loops, lanes, threads and devices."""

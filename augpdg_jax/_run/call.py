@@ -1,0 +1,62 @@
+"""The arguments of one solve, and its result in flat and in the user's form."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.arrays import PyTree, first, join
+from .._core.solution import Multipliers, Outcome, Solution, Status
+from .._methods.method import Method
+from .._problem.model import Model
+from .._problem.start import Start
+
+
+class Call(NamedTuple):
+    model: Model
+    start: Start
+    method: Method
+    tol: Array
+    max_steps: Array
+
+    def refusal(self, y: Array) -> Array:
+        """The status for input that would have raised an error, had it not been traced."""
+        model, tol = self.model, self.tol
+        valid = self.method.valid() & (tol > 0) & jnp.isfinite(tol) & (self.max_steps >= 0)
+        valid &= jnp.all(y >= model.floor)
+        lower, upper = model.bound("lower"), model.bound("upper")
+        valid &= jnp.all((lower < jnp.inf) & (upper > -jnp.inf))
+        return first((jnp.any(lower > upper), Status.INFEASIBLE), (~valid, Status.NONFINITE))
+
+
+class Settings(NamedTuple):
+    """The starts and limits of a tile of calls, with the lanes last."""
+
+    x: Array
+    y: Array
+    warm: Array
+    refusal: Array
+    tol: Array
+    max_steps: Array
+
+
+def flatten(model: Model, solution: Solution) -> tuple[Array, Array]:
+    """The solution's `x` and its constraints' multipliers, as vectors."""
+    rows = solution.multipliers.inequality, solution.multipliers.equality
+    return join(jax.tree.leaves(solution.x), model.dtype), join(jax.tree.leaves(rows), model.dtype)
+
+
+def unflatten(
+    model: Model, x: Array, y: Array, lower: Array, upper: Array
+) -> tuple[PyTree, Multipliers]:
+    variables, rows = model.program.variables, model.program.rows
+    x, lower, upper = (variables.tree(variables.split(vector)) for vector in (x, lower, upper))
+    inequality, equality = rows.tree(rows.split(y))
+    return x, Multipliers(inequality, equality, lower, upper)
+
+
+def as_solution(model: Model, end: Outcome) -> Solution:
+    bounds = jnp.maximum(end.bound_multipliers, 0), jnp.maximum(-end.bound_multipliers, 0)
+    x, multipliers = unflatten(model, end.x, end.y, *bounds)
+    return Solution(x, end.objective, multipliers, end.status, end.steps, end.residuals)

@@ -1,0 +1,139 @@
+"""Shares a batch's chunks among a CPU's cores."""
+
+import contextlib
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core import container
+from .._core.arrays import PyTree
+from .._plan.placement import Placement
+from .padding import Job, padded
+
+_SECONDS_A_CALL = 0.15  # longer hides overhead and slow lanes; shorter balances cores, heeds Ctrl-C
+_TAPER = 6  # how many times shorter the last calls may be, so that the cores finish together
+_SMALL = 2**14  # bytes; such an array is quicker to copy in every call than to place beforehand
+_ALIGNMENT = 64  # bytes; JAX adopts memory so aligned without copying it
+
+
+def run(
+    job: Job,
+    shared: PyTree,
+    lanes: list[Array],
+    placement: Placement,
+    chunk: int,
+    grain: int,
+    report: Callable[[int], Any],
+) -> PyTree:
+    """One thread a core, each taking the next lanes when it is free."""
+    size, arrays = len(lanes[0]), list(map(_on_host, lanes))
+
+    def place(leaf: Any) -> Any:
+        large = getattr(leaf, "nbytes", 0) > _SMALL  # a differentiated float is no array
+        return placement.put(leaf, False) if placement.device or large else leaf
+
+    shared = jax.tree.map(place, shared)
+    workers = min(container.cores(), -(-size // grain))
+    lock, stop, taken = threading.Lock(), threading.Event(), 0
+
+    def call(start: int, count: int) -> PyTree:
+        part = [padded(array[start : start + chunk], chunk) for array in arrays]
+        return job(shared, list(map(_like, lanes, part)), np.arange(chunk) < count)
+
+    # A call that wants no lane compiles, in the thread that Ctrl-C reaches, and gives the shapes.
+    parts, structure = jax.tree.flatten(call(0, 0))
+    results = [_aligned((size, *part.shape[1:]), part.dtype) for part in parts]
+    callers_settings = _thread_settings()
+
+    def work() -> None:
+        nonlocal taken
+        grains = 1
+        with callers_settings():
+            while not stop.is_set():
+                with lock:
+                    fair = max(1, grains // _TAPER, (size - taken) // (workers * grain))
+                    start, count = taken, min(min(grains, fair) * grain, chunk, size - taken)
+                    taken += count
+                if count == 0:
+                    return
+                began = time.perf_counter()
+                for result, part in zip(results, jax.tree.leaves(call(start, count)), strict=True):
+                    result[start : start + count] = np.asarray(part)[:count]
+                pace = _SECONDS_A_CALL / (time.perf_counter() - began)
+                grains = max(1, int(count / grain * pace))
+                with lock:
+                    report(count)
+
+    def helper() -> None:
+        try:
+            work()
+        except BaseException:
+            stop.set()
+            raise
+
+    with ThreadPoolExecutor(workers, thread_name_prefix="augpdg-jax") as pool:
+        try:
+            helpers = [pool.submit(helper) for _ in range(workers - 1)]
+            work()
+            for future in helpers:
+                future.result()
+        finally:
+            stop.set()
+    return jax.device_put(jax.tree.unflatten(structure, results), placement.device, may_alias=True)
+
+
+def _is_key(array: Any) -> bool:
+    return bool(jnp.issubdtype(array.dtype, jax.dtypes.prng_key))
+
+
+def _on_host(array: Any) -> np.ndarray:
+    return np.asarray(jax.random.key_data(array) if _is_key(array) else array)
+
+
+def _like(original: Any, part: Any) -> Any:
+    if _is_key(original):
+        return jax.random.wrap_key_data(part, impl=jax.random.key_impl(original))
+    return part
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    size = int(np.prod(shape)) * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    offset = -memory.ctypes.data % _ALIGNMENT
+    return memory[offset : offset + size].view(dtype).reshape(shape)
+
+
+def _thread_settings() -> Callable[[], contextlib.ExitStack]:
+    """JAX's context managers act on one thread, so the caller's are repeated in the others."""
+    managers: tuple[Any, ...] = (
+        jax.enable_x64,
+        jax.default_device,
+        jax.default_matmul_precision,
+        jax.numpy_rank_promotion,
+        jax.numpy_dtype_promotion,
+        jax.debug_nans,
+        jax.debug_infs,
+        jax.check_tracer_leaks,
+        jax.enable_checks,
+        jax.log_compiles,
+        jax.default_prng_impl,
+        jax.threefry_partitionable,
+        jax.transfer_guard_host_to_device,
+        jax.transfer_guard_device_to_host,
+    )
+    values = [manager.value for manager in managers]
+
+    def enter() -> contextlib.ExitStack:
+        stack = contextlib.ExitStack()
+        for manager, value in zip(managers, values, strict=True):
+            stack.enter_context(manager(value))
+        return stack
+
+    return enter
