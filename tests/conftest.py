@@ -6,8 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from augpdg_jax._compiler.native import probe
-from augpdg_jax._methods import auto
-from augpdg_jax._plan import analysis
+from augpdg_jax._plan import analysis, planner
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -52,7 +51,7 @@ def compilations():
 @pytest.fixture
 def no_tape(monkeypatch):
     """Every problem is refused a tape, and so gets array derivatives."""
-    monkeypatch.setattr(analysis, "_analyses", analysis.Cache(1))
+    monkeypatch.setattr(analysis, "_choices", analysis.Cache(1))
     for name in ("_OPERATIONS", "_OPERATIONS_AN_ENTRY", "_OPERATIONS_IF_LARGE"):
         monkeypatch.setattr(analysis, name, 0)
 
@@ -66,4 +65,4 @@ def no_machine_code(monkeypatch):
 @pytest.fixture
 def no_factor(no_tape, monkeypatch):
     """Every problem is refused a tape, and the default takes it for too large to factorise."""
-    monkeypatch.setattr(auto, "_LARGEST_MATRIX", 0)
+    monkeypatch.setattr(planner, "_LARGEST_MATRIX", 0)

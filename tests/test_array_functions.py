@@ -9,6 +9,7 @@ import pytest
 import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
+from internals import choice_for
 from support import QUADRATIC, assert_solved, flat, planted
 
 import augpdg_jax as ap
@@ -16,6 +17,7 @@ from augpdg_jax._calls import inputs
 from augpdg_jax._compiler.tracing.code import trace
 from augpdg_jax._compiler.tracing.survey import Term, survey
 from augpdg_jax._plan import analysis
+from augpdg_jax._plan.plan import Route
 
 RNG = np.random.default_rng(0)
 ROWS = RNG.normal(size=(60_000, 4))
@@ -144,9 +146,8 @@ def test_the_default_spares_a_factor_that_is_far_more_work_than_its_functions(
         monkeypatch.setattr(analysis, name, value)
     model = inputs.prepare(ap.Problem(objective, inequality, lower=0), np.ones(150), None, None)[0]
     for matrix_free in (True, False):
-        use = analysis.Use(matrix_free=matrix_free)
-        found = analysis.analysed(model, [False] * len(model.numbers()), use)
-        assert bool(found.structure) == (factorised or not matrix_free)
+        found = choice_for(model, matrix_free=matrix_free)
+        assert (found.route is Route.NATIVE) == (factorised or not matrix_free)
 
 
 @pytest.mark.parametrize(
@@ -168,5 +169,5 @@ def test_a_matrix_that_is_filled_at_indices_from_data_costs_the_tape_nothing():
     for x, chosen in zip(solutions.x, places, strict=True):
         np.testing.assert_allclose(x, np.where(np.isin(np.arange(200), chosen), 1 / 3, 1))
     model = inputs.prepare(problem, np.zeros(200), places[0], None)[0]
-    found = analysis.analysed(model, [False] * len(model.numbers()), analysis.Use(many=True))
+    found = choice_for(model, many=True).backend
     assert len(found.tables.setup.code) < 200**2

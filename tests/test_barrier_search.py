@@ -7,7 +7,7 @@ import augpdg_jax as ap
 from augpdg_jax._calls import inputs
 from augpdg_jax._core.lanes import split
 from augpdg_jax._core.solution import RUNNING
-from augpdg_jax._kkt.tile import system_of
+from augpdg_jax._kkt.dense_system import DenseBackend
 from augpdg_jax._methods.interior_point import line_search, start
 from augpdg_jax._methods.interior_point.state import Event, Iterate, Phase, update
 
@@ -17,8 +17,7 @@ LANE = jnp.ones((1, 1), bool)
 def try_step(objective, equality, step, alpha=1.0, backtracks=0, funnel=100.0, damping=0.0):
     """From `x = 1`, where the objective's slope is taken to be 2."""
     model = inputs.prepare(ap.Problem(objective, equality=equality), 1.0, None, None)[0]
-    model = model.without_structure()
-    system, one = system_of(*split(model, False), 1), jnp.ones((1, 1))
+    system, one = DenseBackend().system(*split(model, False), 1, False), jnp.ones((1, 1))
     state = start.initial(system, one, 0 * one, ~LANE, jnp.full((1, 1), RUNNING, jnp.int32))
     search = state.search._replace(
         direction=Iterate(step, 0, 0),

@@ -16,8 +16,8 @@ from support import SECTION4, ZERO, S, flat
 import augpdg_jax as ap
 from augpdg_jax._compiler.tracing import cache
 from augpdg_jax._core import container
-from augpdg_jax._plan import placement
-from augpdg_jax._run import lanes, progress, solving
+from augpdg_jax._plan import placement, widths
+from augpdg_jax._run import progress, stages
 
 CLIP = ap.Problem(lambda x, b: (x - 2) ** 2, lambda x, b: x - b)
 FIXED = ap.AugPDG(0.2, 1.0)
@@ -98,7 +98,7 @@ def test_constant_unused_and_empty_arguments(name, compile_):
 
 
 def test_worker_threads_follow_the_caller_s_settings(monkeypatch):
-    seen, original, both = {}, solving._stages, threading.Barrier(2, timeout=120)
+    seen, original, both = {}, stages.now, threading.Barrier(2, timeout=120)
 
     def watched(*arguments):
         name = threading.current_thread().name
@@ -107,7 +107,7 @@ def test_worker_threads_follow_the_caller_s_settings(monkeypatch):
             both.wait()  # or one thread might take every lane
         return original(*arguments)
 
-    monkeypatch.setattr(solving, "_stages", watched)
+    monkeypatch.setattr(stages, "now", watched)
     monkeypatch.setattr(container, "cores", lambda: 2)
     with jax.enable_x64(False), jax.debug_nans():
         solutions = clip(np.linspace(0, 1, 3000))
@@ -119,9 +119,9 @@ def test_the_accelerator_s_plan_on_the_cpu(monkeypatch):
     limits = np.r_[np.linspace(0, 3, 18), np.nan]
     expected, path = clip(limits), {"in_axes": (None, 0), "steps": 4, "method": FIXED}
     paths = ap.trajectory_batch(CLIP, 0.0, limits, **path)
-    assert lanes.device_width(64 * 50 * 8) >= 4096
+    assert widths.on_accelerator(64 * 50 * 8) >= 4096
     monkeypatch.setattr(placement, "is_accelerator", lambda device: True)
-    monkeypatch.setattr(lanes, "_WIDEST", 8)
+    monkeypatch.setattr(widths, "_WIDEST", 8)
     found = clip(limits)
     np.testing.assert_array_equal(found.status, expected.status)
     np.testing.assert_allclose(found.x[:-1], expected.x[:-1], atol=1e-7)

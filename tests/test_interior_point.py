@@ -11,7 +11,6 @@ from support import assert_solved, flat, status_of
 
 import augpdg_jax as ap
 from augpdg_jax import Problem, Status
-from augpdg_jax._calls import inputs
 from augpdg_jax._core import container, memory
 
 METHOD = ap.InteriorPoint()
@@ -295,13 +294,6 @@ def test_long_scalar_code():
         return sum(terms)
 
     assert_solved(ap.solve(Problem(objective, lower=0.1), np.ones(7)), optimum)
-
-
-@pytest.mark.parametrize(("terms", "methods"), [(1, 2), (100, 1)])
-def test_long_code_has_no_fallback_to_compile(terms, methods):
-    problem = Problem(lambda x: sum(jnp.sin(k + x) ** 2 for k in range(terms)))
-    model = inputs.prepare(problem, 0.0, None, None)[0]
-    assert len(ap.Auto().stages(model)) == methods
 
 
 def test_a_factor_that_cannot_fit(monkeypatch):

@@ -29,8 +29,10 @@ def test_it_says_what_was_found_and_prints_a_line_a_step(capsys):
     solution = ap.solve(DISC, START, TARGET, verbose=True)
     lines = printed(capsys)
     assert lines[0] == "problem: 2 variables, 1 inequality, 0 equalities, no bounds, in float64"
-    assert lines[1] == "derivatives: sparse; nonzeros: Jacobian 2, Hessian 2, factor 2"
-    assert lines[2] == "method: InteriorPoint"
+    assert lines[1].startswith("method: InteriorPoint, since ")
+    assert lines[2].startswith("evaluator: the scalar tape, since ")
+    assert lines[3] == "factorisation: sparse LDL'; nonzeros: Jacobian 2, Hessian 2, factor 2"
+    assert lines[4].startswith("tile: 1 lane, since ")
     assert lines[-1] == f"SOLVED after {quiet.steps} steps"
     steps, objective, *residuals, length = table(lines).T
     assert steps.tolist() == list(range(int(quiet.steps) + 1))
@@ -79,25 +81,25 @@ def test_the_fixed_step_logs_its_own_iterates(capsys):
     ap.solve(DISC, START, TARGET, method=method, max_steps=5, verbose=True)
     lines = printed(capsys)
     x = np.asarray(ap.trajectory(DISC, START, TARGET, method=method, steps=5).x)
-    assert "only Auto and InteriorPoint use it" in lines[1] and lines[2] == "method: AugPDG"
+    assert lines[1] == "method: AugPDG, as asked" and lines[3] == "factorisation: none"
     assert lines[-1].startswith("MAX_STEPS after 5 steps: ")
     np.testing.assert_allclose(table(lines)[:, 1], np.sum((x - TARGET) ** 2, axis=1), rtol=1e-7)
     np.testing.assert_allclose(table(lines)[1:, 5], abs(np.diff(x, axis=0)).max(1), rtol=1e-2)
 
 
-def test_it_says_why_the_fast_path_was_not_taken(capsys):
+def test_it_says_why_there_is_no_tape(capsys):
     problem = ap.Problem(lambda x: jnp.sum(jnp.abs(jnp.fft.fft(x) - 2 - 1j) ** 2))
     assert ap.solve(problem, START, verbose=True).success
     lines = printed(capsys)
-    assert "the fast path was not taken: " in lines[1] and len(table(lines)) >= 2
-    assert "complex" in lines[1] or "fft" in lines[1]
+    assert lines[2].startswith("evaluator: JAX's array derivatives") and len(table(lines)) >= 2
+    assert ("complex" in lines[2] or "fft" in lines[2]) and "LAPACK" in lines[3]
 
 
 def test_a_batch_prints_its_counts(capsys):
     targets = np.array([TARGET, [np.nan, 0], TARGET])
     ap.solve_batch(DISC, START, targets, in_axes=(None, 0), verbose=True)
     lines = printed(capsys)
-    assert "method: InteriorPoint" in lines and {"  SOLVED: 2", "  NONFINITE: 1"} <= set(lines)
+    assert lines[4].startswith("tile: 16 lanes") and {"  SOLVED: 2", "  NONFINITE: 1"} <= set(lines)
 
 
 def test_verbose_must_be_a_bool():

@@ -1,5 +1,7 @@
 """What SOLVED and INFEASIBLE mean for the methods that need no matrix."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +11,10 @@ from support import assert_solved, status_of
 
 import augpdg_jax as ap
 from augpdg_jax import Problem, Status
-from augpdg_jax._calls import inputs, solve
-from augpdg_jax._run.stages import Stage
+from augpdg_jax._calls import solve
+from augpdg_jax._core.lanes import split
+from augpdg_jax._run import queue, stages
+from augpdg_jax._run.call import blank_solutions
 
 METHODS = pytest.mark.parametrize("method", [ap.Newton(), ap.Adaptive()], ids=str)
 UNITS = np.array([1e-9, 1, 1e9])
@@ -112,24 +116,26 @@ FORM = Problem(
 
 @pytest.mark.parametrize("unit", [np.ones(3), UNITS], ids=["plain", "mixed units"])
 @pytest.mark.parametrize("name", SADDLES)
-def test_auto_leaves_a_saddle_without_a_matrix(name, unit, monkeypatch):
-    monkeypatch.setattr(ap.Auto, "stages", lambda *_: [(ap.Newton(dense=False), None)])
+def test_auto_leaves_a_saddle_without_a_matrix(name, unit, no_factor):
     *data, start, least = SADDLES[name]
     solution = ap.solve(FORM, start * unit, (*(np.array(a, float) for a in data), unit))
     assert solution.success, solution
     assert solution.objective == pytest.approx(least, abs=1e-5)
 
 
-def test_a_fallback_does_not_accept_the_point_that_was_refused():
-    def fallback(status):
-        prepared = inputs.prepare(Problem(lambda x: (x - 1) ** 2), 1.0, None, None)
-        return stage(solve._call(*prepared, ap.Auto(), None, None), ended(status))
+def test_a_later_stage_does_not_accept_the_point_that_was_refused(no_factor):
+    call = solve.single_call(
+        Problem(lambda x: (x - 1) ** 2), 1.0, None, None, ap.Auto(), None, None
+    )
+    worker = stages.worker(call.plan.stages[1], 1)
 
-    def ended(status):
-        zero, steps = jnp.zeros(()), jnp.int32(5)
-        exact = ap.Residuals(zero, zero, zero)
-        return ap.Solution(zero + 1, zero, ap.Multipliers(), jnp.int32(status), steps, exact)
+    @jax.jit
+    def after(status):
+        zero = jnp.zeros(())
+        ended = replace(
+            blank_solutions(call.model, ()), x=zero + 1, status=status, steps=jnp.int32(5)
+        )
+        return queue.finish(worker, *split(call, False), jnp.bool(True), ended)
 
-    stage = jax.jit(Stage(ap.Newton(), None))
-    assert status_of(fallback(Status.MAX_STEPS)) == Status.SOLVED
-    assert status_of(fallback(Status.STALLED)) == Status.STALLED
+    assert status_of(after(jnp.int32(Status.MAX_STEPS))) == Status.SOLVED
+    assert status_of(after(jnp.int32(Status.STALLED))) == Status.STALLED

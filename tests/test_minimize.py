@@ -13,7 +13,6 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, Optimi
 from support import run_python
 
 import augpdg_jax as ap
-from augpdg_jax._api.minimize import _iterates
 
 START = [-1.2, 1.0]
 TIGHT = {"ftol": 1e-13}
@@ -164,16 +163,24 @@ def test_a_callback_sees_every_step_and_changes_nothing():
     assert ap.minimize(rosenbrock, START, callback=lambda x, state: state.nit == 2).nit == 2
 
 
-def test_a_long_solve_with_a_callback_costs_a_bounded_multiple():
-    limits = []
+@pytest.mark.parametrize("method", [ap.Auto(), ap.AugPDG(0.02, 1.0)], ids=["Auto", "AugPDG"])
+def test_a_callback_costs_no_repeated_steps(method):
+    calls = []
 
-    def run(limit):
-        limits.append(limit)
-        return optimize.OptimizeResult(steps=min(limit, 30_000))
+    def counted(x):
+        jax.debug.callback(lambda: calls.append(None))
+        return rosenbrock(x, 3.0)
 
-    steps = [solution.steps for solution in _iterates(run, 50_000)]
-    assert steps[:100] == list(range(1, 101)) and steps[-1] == 30_000
-    assert sum(limits) < 13 * 30_000
+    def evaluations(**more):
+        calls.clear()
+        result = ap.minimize(counted, START, method=method, maxiter=150, **more)
+        jax.effects_barrier()
+        return len(calls), result.nit
+
+    seen = []
+    (plain, steps), (watched, _) = evaluations(), evaluations(callback=seen.append)
+    # To describe an iterate to the callback takes a few evaluations of its own.
+    assert len(seen) == steps > 8 and watched <= plain + 6 * (steps + 1)
 
 
 @pytest.mark.parametrize("bounds", [[(np.nan, 0.5), (None, np.nan)], Bounds(np.nan, [0.5, np.nan])])

@@ -7,7 +7,6 @@ import pytest
 from matplotlib import pyplot
 
 import augpdg_jax as ap
-from augpdg_jax._run import stages
 
 KEY = jax.random.key(0)
 HIMMELBLAU_MINIMA = [[-3.779310, -3.283186], [-2.805118, 3.131312], [3, 2], [3.584428, -1.848126]]
@@ -136,20 +135,6 @@ def test_the_table_and_the_plot():
     with pytest.raises(ValueError, match="variables must be one or two indices below 1"):
         ap.plots.minima(found, variables=(0, 1))
     pyplot.close("all")
-
-
-def test_the_fallback_runs_only_if_no_start_is_solved(monkeypatch):
-    lengths, run = [], stages.run
-
-    def counted(apply, methods, *rest):
-        lengths.append(len(methods))
-        return run(apply, methods[:1], *rest)
-
-    monkeypatch.setattr(stages, "run", counted)
-    ap.multistart(WELLS, 0.0, CUT, starts=[2.0, -2.0, np.nan, 2.5])
-    assert set(lengths) == {1}
-    ap.multistart(WELLS, 0.0, CUT, starts=[2.0, -2.0, np.nan, 2.5], max_steps=0)
-    assert lengths[-1] > 1
 
 
 def test_verbose_prints_the_batch_log(capsys):

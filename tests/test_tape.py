@@ -8,20 +8,19 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from internals import choice_for, model_of
 from jax import lax
 from jax.experimental import sparse
 from jax.scipy import special
 
 import augpdg_jax as ap
-from augpdg_jax._calls import inputs
 from augpdg_jax._compiler.native import function as native
 from augpdg_jax._compiler.tape import schedule
 from augpdg_jax._compiler.tape.graph import DATA, POINT, Graph
 from augpdg_jax._compiler.tape.operations import CODES
 from augpdg_jax._compiler.tape.tape import Tape
 from augpdg_jax._core.lanes import split
-from augpdg_jax._kkt.tile import system_of
-from augpdg_jax._plan import analysis
+from augpdg_jax._plan.plan import Route
 
 LANES = 8  # one for each column of a matrix, so that one call gives them all
 X = np.array([0.3, -1.2, 0.8, 1.7, -0.4, 2.1])
@@ -42,8 +41,8 @@ def _problem(function):
 
 
 def _analysed(objective, rows, x=X, params=PARAMS):
-    model = inputs.prepare(ap.Problem(objective, equality=rows), x, params, None)[0]
-    return analysis.analysed(model, [False] * len(model.numbers()))
+    model = model_of(ap.Problem(objective, equality=rows), x, params)
+    return model, choice_for(model)
 
 
 def _evaluate(system, x, y, weight, v, w):
@@ -56,10 +55,10 @@ def _evaluate(system, x, y, weight, v, w):
 
 def _check(objective, rows, x=X, params=PARAMS, tested=None):
     """Compares all that the tape gives with JAX's. The tape may be of rows `tested` instead."""
-    model = _analysed(objective, tested or rows, x, params)
-    assert model.structure is not None, model.refusal
+    model, (backend, route, reason) = _analysed(objective, tested or rows, x, params)
+    assert route is Route.NATIVE, reason
     n, m = len(x), model.program.rows.size
-    y = np.cos(np.arange(model.structure.rows)) * (np.arange(model.structure.rows) < m)
+    y = np.cos(np.arange(backend.structure.rows)) * (np.arange(backend.structure.rows) < m)
 
     def lagrangian(x, params):
         return WEIGHT * objective(x, params) + y[:m] @ rows(x, params)
@@ -72,7 +71,9 @@ def _check(objective, rows, x=X, params=PARAMS, tested=None):
     def found():
         point = (np.tile(np.reshape(a, (-1, 1)), LANES) for a in (x, y, WEIGHT))
         directions = np.eye(n, LANES), np.eye(len(y), LANES)
-        return system_of(*split(model, False), LANES).call(_evaluate, (), *point, *directions)
+        return backend.system(*split(model, False), LANES, True).call(
+            _evaluate, (), *point, *directions
+        )
 
     value, gradient, c, jacobian, hessian = jax.device_get(quick_jit(expected)(x, params))
     values, columns, curvature, transposed = jax.device_get(quick_jit(found)())
@@ -298,9 +299,8 @@ LACKING = {
 @pytest.mark.parametrize("name", LACKING)
 def test_an_operation_that_a_tape_lacks_is_refused_with_the_reason(name):
     function, reason = LACKING[name]
-    model = _analysed(*_problem(function))
-    assert model.structure is None
-    assert reason in model.refusal
+    choice = _analysed(*_problem(function))[1]
+    assert choice.route is Route.RELAY and reason in choice.reason
 
 
 def _pattern(matrix, shape):
@@ -325,7 +325,7 @@ SPARSE = {
 @pytest.mark.parametrize("name", SPARSE)
 def test_the_pattern_has_only_the_nonzeros(name):
     rows = _problem(SPARSE[name])[1]
-    tables = _analysed(lambda x, p: x[0], rows).tables
+    tables = _analysed(lambda x, p: x[0], rows)[1].backend.tables
     jacobian, hessians = quick_jit(lambda x: (jax.jacrev(rows)(x, 0), jax.hessian(rows)(x, 0)))(X)
     np.testing.assert_array_equal(_pattern(tables.jacobian, jacobian.shape), jacobian != 0)
     np.testing.assert_array_equal(_pattern(tables.hessian, (6, 6)), np.any(hessians, axis=0))

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from internals import choice_for
 from jax.scipy import special
 
 import augpdg_jax as ap
 from augpdg_jax._calls import inputs
-from augpdg_jax._plan import analysis
+from augpdg_jax._plan.plan import Route
 
 X = np.array([0.3, 0.6])
 
@@ -55,8 +56,8 @@ def test_only_the_known_functions_leave_the_fast_path(module):
         if call := _of_x(function):
             with warnings.catch_warnings(action="ignore"):
                 model = inputs.prepare(ap.Problem(jnp.sum, call), X, None, None)[0]
-                model = analysis.analysed(model, [False] * len(model.numbers()))
+                choice = choice_for(model)
             tried += 1
-            refusals |= {name: model.refusal} if model.refusal else {}
+            refusals |= {} if choice.route is Route.NATIVE else {name: choice.reason}
     assert tried > 20
     assert {k: why for k, why in refusals.items() if k not in REFUSED[module].split()} == {}

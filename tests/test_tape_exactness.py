@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from internals import choice_for
 from jax import lax
 from support import assert_solved
 
 import augpdg_jax as ap
 from augpdg_jax._calls import inputs
 from augpdg_jax._core.lanes import split
-from augpdg_jax._kkt.tile import system_of, working_dtype
-from augpdg_jax._plan import analysis
+from augpdg_jax._plan.plan import Route
 
 FLOATS = "float32", "float64"
 INTEGERS = "int8", "uint8", "int16", "int32", "uint32", "int64", "uint64"
@@ -26,10 +26,10 @@ def _rows(system, x, y, weight):
 
 
 @jax.jit
-def _on_tape(model, x):
-    dtype = working_dtype(model)
-    point = x[:, None], jnp.zeros((model.structure.rows, 1)), jnp.ones((1, 1))
-    system = system_of(*split(model, False), 1)
+def _on_tape(backend, model, x):
+    dtype = backend.dtype(model)
+    point = x[:, None], jnp.zeros((backend.structure.rows, 1)), jnp.ones((1, 1))
+    system = backend.system(*split(model, False), 1, True)
     return system.call(_rows, (), *(a.astype(dtype) for a in point))[:, 0]
 
 
@@ -41,11 +41,11 @@ def _is_taken(function, x, params):
         return jnp.concatenate([jnp.ravel(a).astype(x.dtype) for a in parts])
 
     model = inputs.prepare(ap.Problem(lambda x, p: x @ x, equality=rows), x, params, None)[0]
-    model = analysis.analysed(model, [False] * len(model.numbers()))
-    if model.structure is None:
+    backend, route, _ = choice_for(model)
+    if route is not Route.NATIVE:
         return False
     expected, tolerance = jax.jit(rows)(x, params), 100 * np.finfo(x.dtype).eps
-    found = _on_tape(model, x)[: len(expected)]
+    found = _on_tape(backend, model, x)[: len(expected)]
     np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance)
     return True
 
@@ -215,7 +215,7 @@ def test_a_scaled_matrix_keeps_its_zeros():
     matrix = jnp.diag(jnp.arange(1.0, 5))
     problem = ap.Problem(jnp.sum, equality=lambda x: (0.1 * -matrix).astype(x.dtype) @ x)
     model = inputs.prepare(problem, X.astype("float32"), None, None)[0]
-    structure = analysis.analysed(model, [False] * len(model.numbers())).structure
+    structure = choice_for(model).backend.structure
     assert structure.dtype == np.float32 and structure.nonzeros[0] == 4
 
 

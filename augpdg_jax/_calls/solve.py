@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
 from .._compiler.native import machine
@@ -16,8 +17,9 @@ from .._core.problem import Problem
 from .._core.solution import Multipliers, Solution
 from .._methods.auto import Auto
 from .._methods.method import Method, settings_in
-from .._plan import placement
-from .._plan.analysis import Use, analysed
+from .._plan import placement, planner, widths
+from .._plan.planner import Use
+from .._plan.widths import Batch
 from .._problem.model import Model
 from .._recover import implicit
 from .._run import log, solving
@@ -26,7 +28,6 @@ from .._run.progress import check_progress
 from . import batch_inputs, inputs
 
 _AUTO = Auto()
-_SHARED: Any = False, False, False  # the method, `tol` and `max_steps` are those of every lane
 
 
 @machine.with_fallback
@@ -55,7 +56,7 @@ def solve(
         tol: The bound on the `Residuals`: by default 1e-8 in float64 and 1e-4 in float32.
         max_steps: By default 3,400 for `Auto`, 2,000 for `InteriorPoint`, 50,000 for `Adaptive`,
             3,000 for `Newton` and 100,000 for `AugPDG`.
-        verbose: Whether to print what was found and chosen, and then a line a step.
+        verbose: Whether to print the plan with its reasons, and then a line a step.
 
     Example:
         >>> problem = ap.Problem(lambda x, b: (x - 2) ** 2, inequality=lambda x, b: x - b)
@@ -64,12 +65,7 @@ def solve(
         1.000 2.000 True
     """
     _check_verbose(verbose)
-    call = _call(*inputs.prepare(problem, x0, params, multipliers), method, tol, max_steps)
-    if call.method.sparse and not placement.on_accelerator(call):
-        shared = [False] * len(call.model.numbers())
-        use = Use(solving.is_for_later(call), isinstance(method, Auto))
-        call = call._replace(model=analysed(call.model, shared, use))
-    call.method.stages(call.model)  # which refuses what cannot fit
+    call = single_call(problem, x0, params, multipliers, method, tol, max_steps)
     run = solving.one_logged if verbose else solving.one
     return inputs.like_start(implicit.differentiable(run, call, None), x0)
 
@@ -96,7 +92,7 @@ def solve_batch(
         multipliers: With the batch axis first.
         devices: Where to run. By default where the inputs are sharded, or on all local devices.
         progress: Whether to show a bar. By default long batches do, if output is interactive.
-        verbose: Whether to print what was found and chosen, and the counts by status.
+        verbose: Whether to print the plan with its reasons, and the counts by status.
 
     The other arguments are those of `solve`.
 
@@ -109,23 +105,20 @@ def solve_batch(
     check_progress(progress)
     _check_verbose(verbose)
     given = batch_inputs.prepare(problem, x0, params, multipliers, in_axes)
-    call = _call(given.model, given.start, method, tol, max_steps)
-    varies, start_varies = given.batched
-    where = placement.choose(devices, *split(call, Call(varies, start_varies, *_SHARED))[::-1])
-    if call.method.sparse and not where.accelerator:
-        call = call._replace(
-            model=analysed(call.model, varies.numbers(), Use(True, isinstance(method, Auto)))
-        )
-        varies = jax.tree.map(lambda _: False, call.model).with_numbers(varies.numbers())
-    call.method.stages(call.model)  # which refuses what cannot fit
+    settled = _settled(given.model, method, tol, max_steps)
+    varies = *given.batched, False, False, False  # All lanes share the settings.
+    shared, own = split((given.model, given.start, *settled), varies)
+    where = placement.choose(devices, own, shared)
+    batch = Batch(-(-given.size // where.count), widths.bytes_of_one(own))
+    use = Use(where, batch, given.batched[0].numbers(), repeated=True)
+    call = Call(given.model, given.start, *settled, planner.plan(given.model, settled[0], use))
 
     def run(call: Call) -> Solution:
-        return solving.many(*split(call, Call(varies, start_varies, *_SHARED)), where, progress)
+        return solving.many(*split(call, Call(*varies, False)), progress)  # type: ignore[arg-type]
 
-    many = implicit.Lanes(tuple(jax.tree.leaves(varies)), where)
-    solutions = implicit.differentiable(run, call, many)
+    solutions = implicit.differentiable(run, call, tuple(jax.tree.leaves(given.batched[0])))
     if verbose:
-        log.batch(call.model, call.method, solutions)
+        log.batch(call, solutions)
     return inputs.like_start(solutions, x0)
 
 
@@ -134,14 +127,28 @@ def _check_verbose(verbose: Any) -> None:
         raise TypeError(f"verbose must be True or False, and static under jit, got {verbose!r}")
 
 
-@settings.own()
-def _call(
-    model: Model,
-    start: inputs.Start,
+def single_call(
+    problem: Problem,
+    x0: PyTree,
+    params: PyTree,
+    multipliers: Multipliers | None,
     method: Method,
     tol: ArrayLike | None,
     max_steps: ArrayLike | None,
 ) -> Call:
+    """Checks the arguments of `solve`, captures the functions, and makes the plan."""
+    model, start = inputs.prepare(problem, x0, params, multipliers)
+    settled = _settled(model, method, tol, max_steps)
+    given = model, start, *settled
+    use = Use(placement.of_one(given), repeated=solving.is_for_later(given))
+    return Call(*given, planner.plan(model, settled[0], use))
+
+
+@settings.own()
+def _settled(
+    model: Model, method: Method, tol: ArrayLike | None, max_steps: ArrayLike | None
+) -> tuple[Method, Array, Array]:
+    """The method, `tol` and `max_steps`, checked and with their defaults filled in."""
     method = settings_in(model.dtype, method)
     tol = (1e-8 if model.dtype == np.float64 else 1e-4) if tol is None else tol
     limit: Any = method.default_steps if max_steps is None else max_steps
@@ -149,4 +156,4 @@ def _call(
         limit = scalar(limit, "max_steps").astype(jnp.int32)
     else:
         limit = np.int32(min(whole_number(limit, "max_steps", 0), np.iinfo(np.int32).max))
-    return Call(model, start, method, cast(positive_scalar(tol, "tol"), model.dtype), limit)
+    return method, cast(positive_scalar(tol, "tol"), model.dtype), limit

@@ -15,10 +15,10 @@ from .._core.lanes import Shared, split
 from .._core.leaves import numeric
 from .._core.problem import Problem
 from .._core.solution import Multipliers, Trajectory
-from .._methods.method import Method, settings_in
-from .._plan import placement
+from .._methods.method import LaneMethod, Method, settings_in
+from .._plan import placement, widths
 from .._problem.model import Model
-from .._run import chunks, lanes, scan, tiles, xla_cpu
+from .._run import chunks, scan, tiles, xla_cpu
 from .._run.progress import check_progress
 from . import batch_inputs, inputs
 
@@ -104,19 +104,21 @@ def trajectory_batch(
     _require_memory(given.size * lane_bytes / (where.count if where.accelerator else 1))
 
     if where.accelerator:
-        fits = lanes.device_width(lane_bytes + method.workspace(model) * model.dtype.itemsize)
-        chunk = width = min(fits, lanes.covering(-(-given.size // where.count)))
+        fits = widths.on_accelerator(
+            lane_bytes + call.method.workspace(model) * model.dtype.itemsize
+        )
+        chunk = width = min(fits, widths.covering(-(-given.size // where.count)))
     else:
-        room = _CHUNK_BYTES / (lane_bytes + lanes.bytes_of_one(own))
-        width = lanes.power_of_two(min(_TILE_NUMBERS / model.size, room), _WIDEST_TILE)
+        room = _CHUNK_BYTES / (lane_bytes + widths.bytes_of_one(own))
+        width = widths.power_of_two(min(_TILE_NUMBERS / model.size, room), _WIDEST_TILE)
         chunk = max(
             width,
-            lanes.power_of_two(
+            widths.power_of_two(
                 min(room, _CHUNK_WORK / model.size / (steps + _OVERHEAD)), _LONGEST_CHUNK
             ),
         )
     options = xla_cpu.wide_vectors(model) if xla_cpu.is_top_level(call) else ()
-    if options and method.leafwise:
+    if options and call.method.leafwise:
         schedule = replace(schedule, repeat=xla_cpu.repeat)
     job = compiled(tiles.run, schedule, where, width, options=options)
 
@@ -137,7 +139,7 @@ def _prepare(
 ) -> tuple[scan.Schedule, scan.Call]:
     steps, every = whole_number(steps, "steps", 0), whole_number(every, "every", 1)
     method = settings_in(model.dtype, method)
-    if not method.in_trajectory:
+    if not (isinstance(method, LaneMethod) and method.in_trajectory):
         raise ValueError(f"method must be AugPDG(alpha, rho) or Adaptive() here, got {method!r}")
     code = None
     recorded: list[jax.Array] = []

@@ -2,7 +2,7 @@
 
 With `b` positive the multipliers can be eliminated, which leaves the Schur complement
 `H + diag(a) + J' diag(1 / b) J`. Its Cholesky factor exists just when the KKT matrix has the right
-inertia (Sylvester's law). The shift of its diagonal against rounding is model-derived.
+inertia (Sylvester's law).
 """
 
 from collections.abc import Callable
@@ -15,11 +15,12 @@ from jax import Array
 
 from .._core.arrays import PyTree
 from .._core.lanes import Shared
+from .._core.packing import Packed
+from .._linalg.dense import DIAGONAL_SHIFT
 from .._problem.model import Model
 from .array_derivatives import Matrices, second_order
-from .system import Kinds, Values, row_count, sides, with_bounds
-
-_DIAGONAL_SHIFT = 4  # times `eps`, of the diagonal: covers the factorisation's rounding
+from .backend import Backend
+from .system import Kinds, Values, eliminated, row_count, sides, with_bounds
 
 _FORMS: dict[str, Callable[[Array], Array]] = {
     "plain": lambda a: a,
@@ -60,10 +61,17 @@ class DenseSystem:
         return Kinds.of(self._model, row_count(self._model))
 
     def call(
-        self, function: Callable[..., PyTree], static: tuple[Any, ...], *arguments: PyTree
+        self,
+        function: Callable[..., PyTree],
+        static: tuple[Any, ...],
+        *arguments: PyTree,
+        memory: Packed | None = None,
     ) -> PyTree:
         with jax.default_matmul_precision("highest"):
-            return function(*static, self, *arguments)
+            if memory is None:
+                return function(*static, self, *arguments)
+            results, state = function(*static, self, *arguments, memory.unpacked())
+            return results, memory.holding(state)
 
     def blank(self) -> Matrices:
         (n, width), m = self.lower.shape, self._model.program.rows.size
@@ -106,7 +114,7 @@ class DenseSystem:
         weighted = jacobian / b[: jacobian.shape[1]].T[..., None]
         matrix = hessian + _times("lki,lkj->lij", jacobian, weighted)
         diagonal = (a + self._of_bounds(1 / b, "magnitude")).T
-        shift = _DIAGONAL_SHIFT * jnp.finfo(a.dtype).eps
+        shift = DIAGONAL_SHIFT * jnp.finfo(a.dtype).eps
         diagonal += shift * jnp.abs(jnp.diagonal(matrix, axis1=1, axis2=2))
         cholesky = jax.lax.linalg.cholesky(matrix + jax.vmap(jnp.diag)(diagonal))
         definite = jnp.all(jnp.diagonal(cholesky, axis1=1, axis2=2) > 0, axis=1)
@@ -114,12 +122,32 @@ class DenseSystem:
 
     def solve(self, factor: Factor, top: Array, bottom: Array) -> tuple[Array, Array]:
         matrices, cholesky, b = factor
-        target = (top + self.transposed(matrices, bottom / b)).T[..., None]
-        u = jax.scipy.linalg.cho_solve((cholesky, True), target)[..., 0].T
-        return u, (self.jacobian(matrices, u) - bottom) / b
+
+        def inverse(target: Array) -> Array:
+            return jax.scipy.linalg.cho_solve((cholesky, True), target.T[..., None])[..., 0].T
+
+        return eliminated(self, matrices, inverse, b, top, bottom)
 
     def reduce(self, kinds: str, *arrays: Array) -> list[Array]:
         return [_REDUCTIONS[kind](a)[None] for kind, a in zip(kinds.split(), arrays, strict=True)]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class DenseBackend(Backend):
+    """Array derivatives and a dense Cholesky factorisation, with the method compiled by XLA."""
+
+    def sizes(self, model: Model) -> tuple[int, int]:
+        return model.program.variables.size, row_count(model)
+
+    def describe(self) -> str:
+        return "dense Cholesky, by XLA"
+
+    def together(self, lanes: int) -> int:
+        return lanes
+
+    def system(self, shared: Shared, own: list[Array], lanes: int, threaded: bool) -> DenseSystem:
+        return DenseSystem(shared, own, *self.bounds(shared, own, lanes))
 
 
 def _times(pattern: str, a: Array, b: Array) -> Array:

@@ -4,28 +4,25 @@ The constraints are eliminated as in `dense_system.py`. Every variable has rows 
 so that one native function serves all problems.
 """
 
+import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._compiler.native import function as native
 from .._compiler.native.primitives import reduce
 from .._core.arrays import PyTree
 from .._core.lanes import Shared
+from .._core.packing import Packed
 from .._linalg import dense
 from .._problem.model import Model
 from .array_derivatives import Matrices, first_order, second_order
-from .system import Kinds, Values, padded
-
-
-class Dense(NamedTuple):
-    """What is known of a model that is solved this way."""
-
-    linear: bool  # Whether the constraints are.
-    quadratic: bool  # Whether the objective is also at most quadratic.
+from .backend import Backend
+from .system import Kinds, Values, eliminated, padded
 
 
 class Evaluation(NamedTuple):
@@ -38,52 +35,104 @@ class Factor(NamedTuple):
     b: Array
 
 
-def sizes(model: Model) -> tuple[int, int]:
-    """The variables and the constraints. Native code would take one variable for a scalar."""
-    n = max(model.program.variables.size, 2)
-    return n, model.program.rows.size + 2 * n
-
-
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class ArrayEvaluator:
-    """The functions of some lanes, which XLA evaluates between the native passes."""
+class LapackSystem:
+    """What one native pass sees. The functions have been evaluated at the point that it wants."""
 
-    shared: Shared
-    own: list[Array]  # This is each lane's part of the model, with the lanes first.
+    kinds: Kinds
     lower: Array
     upper: Array
+    given: Any = None  # This is an `Evaluation`, or `None` before the first pass.
 
-    @property
-    def kinds(self) -> Kinds:
-        model = self.shared.fill(self.own)
-        return Kinds.of(model, sizes(model)[1], *model.dense)
-
-    def prepared(self) -> Callable[[Array, Array, Array], Evaluation]:
-        """A function of `(x, y, weight)`, all `[lanes, entries, 1]`, as its results are.
-
-        A quadratic program's matrices are constant, and are evaluated here, once.
-        """
-
-        def lane(own: list[Array], *arguments: PyTree) -> Evaluation:
-            return _evaluation(self.shared.fill(own), *arguments)
-
-        lanes = self.lower.shape[1]
-        constant = jax.vmap(lambda own: _constant_matrices(self.shared.fill(own)), axis_size=lanes)(
-            self.own
+    def call(
+        self,
+        function: Callable[..., PyTree],
+        static: tuple[Any, ...],
+        *arguments: PyTree,
+        memory: Packed | None = None,
+    ) -> PyTree:
+        return native.call(
+            function, static, self.lower, self, *arguments, threaded=False, memory=memory
         )
 
-        def evaluate(*point: Array) -> Evaluation:
-            given = self.lower.T, self.upper.T, *(a[..., 0] for a in point)
-            return jax.tree.map(lambda a: a[..., None], jax.vmap(lane)(self.own, constant, *given))
+    def blank(self) -> Any:
+        return self.given.matrices
 
-        return evaluate
+    def evaluate(self, matrices: Array, x: Array, y: Array, weight: Array) -> tuple[Array, Values]:
+        return self.given.matrices, self.given.values
+
+    def jacobian(self, matrices: Array, v: Array, form: str = "plain") -> Array:
+        return dense.jacobian(matrices, v, len(self.kinds.bound), form)
+
+    def transposed(self, matrices: Array, w: Array, form: str = "plain") -> Array:
+        return dense.transposed(matrices, w, len(self.lower), form)
+
+    def hessian(self, matrices: Array, v: Array, form: str = "plain") -> Array:
+        return dense.hessian(matrices, v, form)
+
+    def factor(self, matrices: Array, a: Array, b: Array) -> tuple[Factor, Array]:
+        cholesky, definite = dense.cholesky(matrices, a, b)
+        return Factor(cholesky, b), definite
+
+    def solve(self, factor: Factor, top: Array, bottom: Array) -> tuple[Array, Array]:
+        inverse = functools.partial(dense.solve, factor.cholesky)
+        return eliminated(self, self.given.matrices, inverse, factor.b, top, bottom)
+
+    def reduce(self, kinds: str, *arrays: Array) -> list[Array]:
+        return reduce(kinds.split(), arrays)
 
 
-def _constant_matrices(model: Model) -> Matrices | None:
-    if not model.dense.quadratic:
-        return None
-    x, y = (jnp.zeros(a.size, model.dtype) for a in (model.program.variables, model.program.rows))
-    return second_order(model, x, y, jnp.ones((), model.dtype))[1]
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LapackBackend(Backend):
+    """Array derivatives, which XLA evaluates between the native passes, and LAPACK's Cholesky."""
+
+    linear: bool = field(metadata={"static": True})  # Whether the constraints are.
+    quadratic: bool = field(metadata={"static": True})  # Whether the objective is at most that too.
+
+    def sizes(self, model: Model) -> tuple[int, int]:
+        """Native code would take one variable for a scalar, so there are at least two."""
+        n = max(model.program.variables.size, 2)
+        return n, model.program.rows.size + 2 * n
+
+    def describe(self) -> str:
+        return "dense Cholesky, by LAPACK"
+
+    def together(self, lanes: int) -> int:
+        return 1
+
+    def system(self, shared: Shared, own: list[Array], lanes: int, threaded: bool) -> LapackSystem:
+        model = shared.fill(own)
+        kinds = Kinds.of(model, self.sizes(model)[1], self.linear, self.quadratic)
+        return LapackSystem(kinds, *self.bounds(shared, own, lanes))
+
+    def constant_matrices(self, shared: Shared, own: list[Array], lanes: int) -> Matrices:
+        """A quadratic program's matrices, with the lanes first."""
+
+        def lane(own: list[Array]) -> Matrices:
+            model = shared.fill(own)
+            layouts = model.program.variables, model.program.rows
+            x, y = (jnp.zeros(layout.size, model.dtype) for layout in layouts)
+            return second_order(model, x, y, jnp.ones((), model.dtype))[1]
+
+        return jax.vmap(lane, axis_size=lanes)(own)
+
+    def evaluated(
+        self,
+        system: LapackSystem,
+        shared: Shared,
+        own: list[Array],
+        constant: Matrices | None,
+        request: tuple[Array, Array, Array],
+    ) -> LapackSystem:
+        """The system with its functions evaluated at `request`, which is `(x, y, weight)`."""
+
+        def lane(own: list[Array], *arguments: PyTree) -> Evaluation:
+            return _evaluation(shared.fill(own), *arguments)
+
+        each = jax.vmap(lane, in_axes=(0, 0, 1, 1, 1, 1, 1), out_axes=1)
+        return replace(system, given=each(own, constant, system.lower, system.upper, *request))
 
 
 def _evaluation(
@@ -113,46 +162,3 @@ def _evaluation(
     matrices = jnp.pad(jnp.concatenate([padded(hessian, size), jacobian]), ((0, 0), (0, size - n)))
     # Native code tells arrays apart by their lengths, so this one must be the longest.
     return Evaluation(padded(matrices.ravel(), max(matrices.size, len(y) + 1)), values)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class LapackSystem:
-    """What one native pass sees. The functions have been evaluated at the point that it wants."""
-
-    kinds: Kinds
-    lower: Array
-    upper: Array
-    given: Any  # This is an `Evaluation`, or `None` before the first pass.
-
-    def call(
-        self, function: Callable[..., PyTree], static: tuple[Any, ...], *arguments: PyTree
-    ) -> PyTree:
-        return function(*static, self, *arguments)
-
-    def blank(self) -> Any:
-        return self.given.matrices
-
-    def evaluate(self, matrices: Array, x: Array, y: Array, weight: Array) -> tuple[Array, Values]:
-        return self.given.matrices, self.given.values
-
-    def jacobian(self, matrices: Array, v: Array, form: str = "plain") -> Array:
-        return dense.jacobian(matrices, v, len(self.kinds.bound), form)
-
-    def transposed(self, matrices: Array, w: Array, form: str = "plain") -> Array:
-        return dense.transposed(matrices, w, len(self.lower), form)
-
-    def hessian(self, matrices: Array, v: Array, form: str = "plain") -> Array:
-        return dense.hessian(matrices, v, form)
-
-    def factor(self, matrices: Array, a: Array, b: Array) -> tuple[Factor, Array]:
-        cholesky, definite = dense.cholesky(matrices, a, b)
-        return Factor(cholesky, b), definite
-
-    def solve(self, factor: Factor, top: Array, bottom: Array) -> tuple[Array, Array]:
-        matrices = self.given.matrices
-        u = dense.solve(factor.cholesky, top + self.transposed(matrices, bottom / factor.b))
-        return u, (self.jacobian(matrices, u) - bottom) / factor.b
-
-    def reduce(self, kinds: str, *arrays: Array) -> list[Array]:
-        return reduce(kinds.split(), arrays)

@@ -2,30 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._compiler.native import function as native
 from .._compiler.native.primitives import reduce
-from .._compiler.tape.tape import Tape
 from .._core.arrays import PyTree
-from .._linalg.sparse_ldl import Factor, SparseLDL
-from .._linalg.sparse_matrix import SparseMatrix
+from .._core.lanes import Shared
+from .._core.packing import Packed
+from .._linalg.sparse_ldl import Factor
+from .._problem.model import Model
+from .backend import Backend
+from .structure import Structure, Tables
 from .system import Kinds, Values
-
-
-class Tables(NamedTuple):
-    """All that the kernels know of a problem. The matrices' values lie in the tape's memory."""
-
-    setup: Tape
-    main: Tape
-    jacobian: SparseMatrix
-    transposed: SparseMatrix
-    hessian: SparseMatrix
-    ldl: SparseLDL
-    kinds: Kinds
 
 
 @jax.tree_util.register_dataclass
@@ -48,10 +41,16 @@ class SparseSystem:
         return self.tables.setup.start(self.data, len(self.slots))
 
     def call(
-        self, function: Callable[..., PyTree], static: tuple[Any, ...], *arguments: PyTree
+        self,
+        function: Callable[..., PyTree],
+        static: tuple[Any, ...],
+        *arguments: PyTree,
+        memory: Packed | None = None,
     ) -> PyTree:
-        system = replace(self, threaded=True)  # or each would be compiled
-        return native.call(function, static, self.lower, system, *arguments, threaded=self.threaded)
+        system = replace(self, threaded=True)  # Otherwise each value would be compiled.
+        return native.call(
+            function, static, self.lower, system, *arguments, threaded=self.threaded, memory=memory
+        )
 
     def evaluate(self, matrices: Array, x: Array, y: Array, weight: Array) -> tuple[Array, Values]:
         lengths = 1, len(y), len(x), len(x), len(x)
@@ -76,3 +75,37 @@ class SparseSystem:
 
     def reduce(self, kinds: str, *arrays: Array) -> list[Array]:
         return reduce(kinds.split(), arrays)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SparseBackend(Backend):
+    """The tape and the sparse LDL' factorisation, both inside the native loop."""
+
+    structure: Structure = field(metadata={"static": True})
+    tables: Tables
+
+    def sizes(self, model: Model) -> tuple[int, int]:
+        return self.structure.variables, self.structure.rows
+
+    def dtype(self, model: Model) -> np.dtype:
+        return self.structure.dtype
+
+    def workspace(self, model: Model) -> int:
+        return self.structure.slots + len(self.tables.ldl.column_rows)
+
+    def describe(self) -> str:
+        text = "sparse LDL'; nonzeros: Jacobian {:,}, Hessian {:,}, factor {:,}"
+        return text.format(*self.structure.nonzeros)
+
+    def together(self, lanes: int) -> int:
+        return min(lanes, native.LANES)
+
+    def system(self, shared: Shared, own: list[Array], lanes: int, threaded: bool) -> SparseSystem:
+        def data(own: list[Array]) -> Array:
+            return self.structure.data(shared.fill(own))
+
+        slots = jax.lax.empty((self.structure.slots,), jnp.int32)
+        numbers = jax.vmap(data, out_axes=1, axis_size=lanes)(own)
+        lower, upper = self.bounds(shared, own, lanes)
+        return SparseSystem(self.tables, slots, numbers, lower, upper, threaded)

@@ -31,7 +31,6 @@ from .._linalg.ordering import TooMuchFill
 from .._linalg.sparse_ldl import SparseLDL
 from .._linalg.sparse_matrix import SparseMatrix
 from .._problem.model import Model
-from .sparse_system import Tables
 from .system import Kinds, all_rows, padded, row_count, sides
 
 
@@ -48,6 +47,18 @@ class Knowledge(NamedTuple):
     absent: float = 0  # infinite, for a bound
 
 
+class Tables(NamedTuple):
+    """All that the kernels know of a problem. The matrices' values lie in the tape's memory."""
+
+    setup: Tape
+    main: Tape
+    jacobian: SparseMatrix
+    transposed: SparseMatrix
+    hessian: SparseMatrix
+    ldl: SparseLDL
+    kinds: Kinds
+
+
 @dataclass(frozen=True)
 class Structure:
     """How a model's leaves become a tape's data, and the sizes of the system."""
@@ -57,7 +68,6 @@ class Structure:
     slots: int
     data_size: int
     dtype: np.dtype  # of the tape and the solve: the model's, or float64 if a function needs that
-    linear: bool  # whether the constraints are
     digest: bytes  # of the fields that are not compared
     nonzeros: tuple[int, int, int] = field(compare=False)  # Jacobian, Hessian's triangle, factor
     scope: Scope = field(compare=False)
@@ -151,7 +161,7 @@ def analyse(
         digest.update(array.tobytes())
     data_size = _other_than(rounded(given), variables, rows)
     slots = rounded(max(plan.size, data_size))
-    sizes = variables, rows, slots, data_size, recorder.dtype, is_linear
+    sizes = variables, rows, slots, data_size, recorder.dtype
     constraints = int(np.count_nonzero(jacobian.rows < model.program.rows.size))
     nonzeros = constraints, len(hessian.rows), int(ldl.column_starts[-1])
     described = nonzeros, scope, hoisted, picks, plan.constants

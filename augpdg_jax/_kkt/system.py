@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.packing import Packed
 from .._problem.model import Model
 
 _HEADROOM = 1e3  # below the largest float, so that a sum with such an entry stays finite
@@ -62,8 +63,18 @@ class System(Protocol):
     @property
     def upper(self) -> Array: ...
 
-    def call(self, function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any) -> Any:
-        """`function(*static, self, *arguments)`. The methods below work only inside such a call."""
+    def call(
+        self,
+        function: Callable[..., Any],
+        static: tuple[Any, ...],
+        *arguments: Any,
+        memory: Packed | None = None,
+    ) -> Any:
+        """`function(*static, self, *arguments)`. The methods below work only inside such a call.
+
+        With `memory`, the function gets the state in it as its last argument. It returns its
+        results and a new state, and this call returns the results and a new memory.
+        """
 
     def blank(self) -> Any:
         """Matrices for the first `evaluate` to write in."""
@@ -114,3 +125,16 @@ def padded(array: Array, length: int) -> Array:
     """With zeros after its entries."""
     widths = [(0, length - len(array), 0)] + [(0, 0, 0)] * (array.ndim - 1)
     return jax.lax.pad(array, jnp.zeros((), array.dtype), widths)
+
+
+def eliminated(
+    system: System,
+    matrices: Any,
+    solve: Callable[[Array], Array],
+    b: Array,
+    top: Array,
+    bottom: Array,
+) -> tuple[Array, Array]:
+    """`System.solve`, where `solve` inverts `H + diag(a) + J' diag(1 / b) J`."""
+    u = solve(top + system.transposed(matrices, bottom / b))
+    return u, (system.jacobian(matrices, u) - bottom) / b

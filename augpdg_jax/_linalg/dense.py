@@ -14,7 +14,7 @@ from .._compiler.native.primitives import kernel
 from .sparse_matrix import in_form
 
 DENSE_LIMIT = 2000  # With so many variables, a dense factorisation takes about a tenth of a second.
-_DIAGONAL_SHIFT = 4  # This many times `eps`, of the diagonal, covers the factorisation's rounding.
+DIAGONAL_SHIFT = 4  # This many times `eps`, of the diagonal, covers the factorisation's rounding.
 _ABSENT = 1e-4  # A row drops out if its `b` is this share of the largest float. Underflow is slow.
 
 
@@ -97,7 +97,7 @@ def _cholesky(
     lapack.call(k, "syrk", "L", "N", n, m, 1.0, weighted, n, 1.0, factor, n)
     for j in k.range(0, n):
         entry, added = factor[j * n + j], a[j] + one / b[m + j] + one / b[m + n + j]
-        factor[j * n + j] = entry + added + abs(entry) * (_DIAGONAL_SHIFT * float(limits.eps))
+        factor[j * n + j] = entry + added + abs(entry) * (DIAGONAL_SHIFT * float(limits.eps))
     # LAPACK stops at the first pivot that is not positive, and leaves that on the diagonal.
     lapack.call(k, "potrf", "L", n, factor, n, 0)
     failed = k.variable(0)

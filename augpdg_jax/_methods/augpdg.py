@@ -17,7 +17,7 @@ from .._core.solution import RUNNING, Status
 from .._problem import lagrangian
 from .._problem.local_scaling import LocalScaling
 from .._problem.model import Model
-from .method import Method, Signals
+from .method import LaneMethod, Signals
 
 _CHECK_EVERY = 64  # steps; a check costs some 30, and finds the best point so far
 
@@ -34,7 +34,7 @@ class State:
 
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True)
-class AugPDG(Method):
+class AugPDG(LaneMethod):
     """Iteration (7) of Meng and Li (2022), to the letter: no scaling and no safeguard.
 
     Both lines start from the same old point::

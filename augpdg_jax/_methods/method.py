@@ -1,5 +1,6 @@
-"""What a method provides, so that one loop and one scan can run them all."""
+"""What a method provides, so that one queue and one scan can run them all."""
 
+import abc
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -23,88 +24,92 @@ class Signals(NamedTuple):
 
 
 class Line(NamedTuple):
-    """A line of the log."""
+    """An iterate, as the log and a callback see it."""
 
-    step: Any
+    step: Any  # This is negative if a pass has reached no new iterate.
     x: Any
+    y: Any
     objective: Any
     residuals: Residuals
     more: tuple[Any, ...] = ()  # for the method's own columns
 
 
 class Method:
-    """A method is a frozen dataclass and a pytree. Its states have `.x` and `.multipliers`.
-
-    `rescale` is called once after `init`, and then between runs of steps.
-    """
+    """What the user passes as `method`. Each is a frozen dataclass and a pytree."""
 
     default_steps: ClassVar[int]
-    leafwise: ClassVar[bool] = False  # whether it runs on pytrees too, and needs no `rescale`
-    sparse: ClassVar[bool] = False  # whether it wants the problem's structure found
-    in_trajectory: ClassVar[bool] = False
-    safeguarded: ClassVar[bool] = True  # whether it may be restarted from a nearby point
-    polish: ClassVar[float] = 1.0  # the share of `tol` to aim for while progress is quick
-    patience: ClassVar[int] = 50  # checks without a better point, near rounding, before a stall
-    more_columns: ClassVar[str] = ""  # the headings of its own columns in the log
+    more_columns: ClassVar[str] = ""  # These are the headings of its own columns in the log.
 
     @staticmethod
     def format_more(*values: Any) -> str:
         """The text under `more_columns`."""
         return ""
 
-    def stages(self, model: Model) -> list[tuple["Method", int | None]]:
-        """The methods to run in turn, each with a cap on its steps."""
-        return [(self, None)]
+    def valid(self) -> Array:
+        """Whether settings that were traced, and so could not be checked, are admissible."""
+        return jnp.bool(True)
+
+
+class LaneMethod(Method, abc.ABC):
+    """A method that steps one problem on its functions. Its states have `.x` and `.multipliers`.
+
+    `rescale` is called once after `init`, and then between runs of steps.
+    """
+
+    in_trajectory: ClassVar[bool] = False
+    leafwise: ClassVar[bool] = False  # whether it runs on pytrees too, and needs no `rescale`
+    safeguarded: ClassVar[bool] = True  # whether it may be restarted from a nearby point
+    polish: ClassVar[float] = 1.0  # the share of `tol` to aim for while progress is quick
+    patience: ClassVar[int] = 50  # checks without a better point, near rounding, before a stall
+
+    def factorises(self, model: Model) -> bool:
+        """Whether it holds a dense matrix for this model."""
+        return False
 
     def workspace(self, model: Model) -> int:
         """About how many numbers one solve holds at a time."""
         return 64 * model.size
 
-    def valid(self) -> Array:
-        """Whether settings that were traced, and so could not be checked, are admissible."""
-        return jnp.bool(True)
-
+    @abc.abstractmethod
     def init(self, model: Model, x: PyTree, lam: PyTree, penalty_factor: Array | float = 1) -> Any:
         """`penalty_factor` multiplies the first penalty, if the method chooses that itself."""
-        raise NotImplementedError
 
+    @abc.abstractmethod
     def rescale(self, model: Model, state: Any, local: LocalScaling) -> Any:
         """Fits the penalties and the preconditioner to the problem's scaling at `state.x`."""
-        raise NotImplementedError
 
-    def step(self, model: Model, state: Any) -> Any:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def step(self, model: Model, state: Any) -> Any: ...
 
-    def signals(self, model: Model, state: Any) -> Signals:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def signals(self, model: Model, state: Any) -> Signals: ...
 
 
-class TileMethod(Method):
-    """One that steps a whole tile of lanes on their KKT `System`. Its states have `.status`."""
+class TileMethod(Method, abc.ABC):
+    """A method that steps a tile of lanes on their KKT `System`. Its states have `.status`."""
 
+    vectors: ClassVar[int]  # It holds about so many numbers for each variable and constraint.
+
+    @abc.abstractmethod
     def begin(self, system: System, x: Array, y: Array, warm: Array, refusal: Array) -> Any:
-        raise NotImplementedError
+        """The first state. It may read the system's bounds, and nothing else of it."""
 
+    @abc.abstractmethod
     def advance(
         self, system: System, tol: Array, max_steps: Array, matrices: Any, state: Any
     ) -> tuple[Any, Any]:
-        raise NotImplementedError
+        """Takes one pass, which evaluates the functions once."""
 
+    @abc.abstractmethod
     def request(self, state: Any) -> tuple[Array, Array, Array]:
         """The arguments with which the next `advance` will call the system's `evaluate`."""
-        raise NotImplementedError
 
-    def outcome(self, state: Any) -> Outcome:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def outcome(self, state: Any) -> Outcome: ...
 
+    @abc.abstractmethod
     def line(self, old: Any, new: Any) -> Line:
-        """For the log, from the states before and after an `advance` that took a step or ended."""
-        raise NotImplementedError
-
-
-def without_fallback(stages: list[tuple[Method, int | None]]) -> list[tuple[Method, int | None]]:
-    """A `TileMethod` is complete, so what follows it only tries again where it has failed."""
-    return stages[:1] if isinstance(stages[0][0], TileMethod) else stages
+        """The iterate that a pass has accepted, from the states before and after the pass."""
 
 
 def settings_in(dtype: np.dtype, method: Method) -> Method:

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from .._core import settings
@@ -68,12 +69,17 @@ def is_accelerator(device: Any) -> bool:
     return device.platform != "cpu"
 
 
-def on_accelerator(tree: PyTree) -> bool:
-    """Whether a single call on these arrays will run on one."""
-    for array in jax.tree.leaves(tree):
-        if not is_traced(array) and getattr(array, "committed", False):
-            return is_accelerator(next(iter(array.devices())))
-    return choose(None, [], None).accelerator
+def committed(tree: PyTree) -> Array | None:
+    """An array that ties a call on this pytree to its devices, if there is one."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if not is_traced(leaf))
+    return next((array for array in arrays if getattr(array, "committed", False)), None)
+
+
+def of_one(tree: PyTree) -> Placement:
+    """For a single call on these arrays, which runs where JAX puts it."""
+    if (array := committed(tree)) is not None:
+        return Placement(is_accelerator(next(iter(array.devices()))))
+    return Placement(choose(None, [], None).accelerator)
 
 
 def choose(devices: Sequence[Any] | None, lanes: list[Any], shared: PyTree) -> Placement:

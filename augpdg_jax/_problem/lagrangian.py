@@ -79,7 +79,14 @@ def columns(product: Callable[[Array], PyTree], x: Array, size: int) -> PyTree:
     width = -(-x.size // blocks)
     basis = jnp.eye(blocks * width, x.size, dtype=x.dtype).reshape(blocks, width, x.size)
     found = jax.lax.map(jax.vmap(product), basis)
-    return jax.tree.map(lambda a: a.reshape(blocks * width, a.shape[2])[: x.size], found)
+
+    def stacked(parts: Array) -> Array:
+        # A factorisation wants its matrix by columns. XLA would pass that layout back to the
+        # functions, where its FFT on a CPU then fails. A flat array has only one layout.
+        flat = jax.lax.optimization_barrier(parts.ravel())
+        return flat.reshape(blocks * width, parts.shape[2])[: x.size]
+
+    return jax.tree.map(stacked, found)
 
 
 class Point(NamedTuple):

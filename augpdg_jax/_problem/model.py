@@ -29,10 +29,6 @@ class Model:
     bounds: dict[str, list[Array]]  # those given as numbers
     params: list[Array]
     objective_weight: Array | None = None  # zero asks only for a feasible point
-    structure: Any = field(default=None, metadata={"static": True})  # for the sparse system
-    tables: Any = None  # likewise
-    refusal: str = field(default="", metadata={"static": True})  # why it has neither
-    dense: Any = field(default=None, metadata={"static": True})  # for the LAPACK system, if so
     leafwise: bool = field(default=False, metadata={"static": True})
 
     @property
@@ -87,9 +83,6 @@ class Model:
 
     def weighted(self, objective_weight: Array) -> "Model":
         return replace(self, objective_weight=objective_weight)
-
-    def without_structure(self) -> "Model":
-        return replace(self, structure=None, tables=None, refusal="", dense=None)
 
     def pack(self, leaves: list[Array]) -> PyTree:
         return list(leaves) if self.leafwise else join(leaves, self.dtype)

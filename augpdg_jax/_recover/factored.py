@@ -21,7 +21,6 @@ from .._core.arrays import finite_or, select
 from .._core.lanes import Shared
 from .._kkt.scales import first_scales, local_scales
 from .._kkt.system import System, padded, rigid
-from .._kkt.tile import sizes, system_of, working_dtype
 from .._problem.scales import FirstScales
 
 # The first three numbers are powers of eps.
@@ -39,19 +38,20 @@ Pair = tuple[Array, Array]
 
 
 def solve(shared: Shared, own: list[Array], width: int) -> Array:
-    """For one tile of `(LinearSystem, target)`, with the lanes first."""
+    """For one tile of `(LinearSystem, target, plan)`, with the lanes first."""
+    backend = shared.fill(own)[2].backend
 
     def lane(own: list[Array]) -> tuple[Array, ...]:
-        (model, x, y, moving), target = shared.fill(own)
-        (n, m), cut = sizes(model), x.size
+        (model, x, y, moving), target, _ = shared.fill(own)
+        (n, m), cut = backend.sizes(model), x.size
         parts = (x, y), *((a[:cut], a[cut:]) for a in (moving.astype(x.dtype), target))
         return tuple(
-            padded(a.astype(working_dtype(model)), size)
+            padded(a.astype(backend.dtype(model)), size)
             for pair in parts
             for a, size in zip(pair, (n, m), strict=True)
         )
 
-    system = system_of(*shared.part(lambda arguments: arguments[0].model, own), width)
+    system = backend.system(*shared.part(lambda arguments: arguments[0].model, own), width, True)
     u, v = system.call(_solved, (), *jax.vmap(lane, out_axes=1, axis_size=width)(own))
     program = shared.fill(own)[0].model.program
     return jnp.concatenate([u[: program.variables.size], v[: program.rows.size]]).T.astype(

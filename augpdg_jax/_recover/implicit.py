@@ -10,7 +10,7 @@ solve has derivative zero.
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -24,11 +24,12 @@ from .._core import settings
 from .._core.arrays import PyTree, is_traced
 from .._core.lanes import Shared, split
 from .._core.solution import Solution
-from .._methods.interior_point import InteriorPoint
-from .._plan.placement import Placement
+from .._plan import widths
+from .._plan.plan import Plan, Route
 from .._problem.model import Model
-from .._run import chunks, deferred, lanes, solving
+from .._run import chunks, deferred, queue
 from .._run.call import Call
+from .._run.lanes import EachLane, Once
 from . import factored
 from .kkt_system import KKTSystem
 from .sensitivity import LinearSystem, solve_iteratively, solve_least_squares, workspace
@@ -37,16 +38,12 @@ _NUMBERS_AT_ONCE = 2**24  # in the lanes that are linearised together; fewer mea
 _VECTORS_A_LANE = 10  # about how many of the problem's size a linearisation holds
 
 
-@dataclass(frozen=True)
-class Lanes:
-    """Which of a model's leaves have the batch axis, and where the batch runs."""
-
-    batched: tuple[bool, ...]
-    placement: Placement
+#: For a batch, this says which of the model's leaves have the batch axis.
+Batched = tuple[bool, ...] | None
 
 
 @settings.own()
-def differentiable(run: Callable[[Call], Solution], call: Call, many: Lanes | None) -> Solution:
+def differentiable(run: Callable[[Call], Solution], call: Call, many: Batched) -> Solution:
     """`run(call)`, with the implicit derivative in place of the loop's."""
     if not is_traced(call):
         return run(call)
@@ -63,7 +60,7 @@ def differentiable(run: Callable[[Call], Solution], call: Call, many: Lanes | No
         if not jax.tree.leaves(dmodel) or solution.status.size == 0:
             return solution, zeros
         x, objective, multipliers = per_shard(
-            compiled(_tangent, many), call.model, dmodel, solution
+            compiled(_tangent, many), call.plan, call.model, dmodel, solution
         )
         return solution, replace(zeros, x=x, objective=objective, multipliers=multipliers)
 
@@ -86,24 +83,23 @@ def _zero_tangent(array: Array) -> SymbolicZero:
 
 
 def _tangent(
-    many: Lanes | None, model: Model, dmodel: list[Array | None], solution: Solution
+    many: Batched, plan: Plan, model: Model, dmodel: list[Array | None], solution: Solution
 ) -> tuple[PyTree, Array, PyTree]:
     if many is None:
         kkt = KKTSystem(model, dmodel, solution)
         system = jax.lax.stop_gradient(kkt.linear._replace(model=model))
 
         def solve(target: Array) -> Array:
-            return _solved(*split((system, target[None]), (False, True)))[0]
+            return _solved(*split((system, target[None], plan), (False, True, False)))[0]
 
         return kkt.solution_tangent(_linear_solve(kkt.linear.product, kkt.right_side(), solve))
 
-    batched = jax.tree.unflatten(jax.tree.structure(model), many.batched)
-    dmodel_batched = [None if m is None else b for b, m in zip(many.batched, dmodel, strict=True)]
+    batched = jax.tree.unflatten(jax.tree.structure(model), many)
+    dmodel_batched = [None if m is None else b for b, m in zip(many, dmodel, strict=True)]
     varies = batched, dmodel_batched, True
-    shared, own = split((model, dmodel, solution), varies)
-    on_device = functools.partial(_tangents, varies)
-    spread = many.placement.per_device(on_device)
-    return chunks.whole(lambda shared, own, _: spread(shared, own), shared, own, many.placement)
+    shared, own = split((model, dmodel, solution, plan), (*varies, False))
+    spread = plan.placement.per_device(functools.partial(_tangents, varies))
+    return chunks.whole(lambda shared, own, _: spread(shared, own), shared, own, plan.placement)
 
 
 def _tangents(varies: Any, shared: Shared, own: list[Array]) -> PyTree:
@@ -111,7 +107,7 @@ def _tangents(varies: Any, shared: Shared, own: list[Array]) -> PyTree:
 
     `varies` says which of `(model, dmodel, solution)` have the lanes' axis.
     """
-    (model, dmodel, solution), batched = shared.fill(own), varies[0]
+    (model, dmodel, solution, plan), batched = shared.fill(own), varies[0]
     # Each lane has its own copy of the tangent of what all share, so long batches go in chunks.
     pairs = zip(jax.tree.leaves(batched), dmodel, strict=True)
     copied = sum(leaf.size for mapped, leaf in pairs if leaf is not None and not mapped)
@@ -137,7 +133,7 @@ def _tangents(varies: Any, shared: Shared, own: list[Array]) -> PyTree:
     flags: Any = (batched, True, True, True)
 
     def solve(target: Array) -> Array:
-        return _solved(*split((system, target), (LinearSystem(*flags), True)))
+        return _solved(*split((system, target, plan), (LinearSystem(*flags), True, False)))
 
     product = functools.partial(each, moving, lambda kkt, v: kkt.linear.product(v))
     answer = _linear_solve(product, each(dmodel, KKTSystem.right_side), solve)
@@ -151,21 +147,22 @@ def _linear_solve(
 
 
 def _solved(shared: Shared, own: list[Array]) -> Array:
-    """Each lane's solution of `(system, target)`."""
+    """Each lane's solution of `(system, target, plan)`."""
     return deferred.call(_lowered, (), shared, own, jnp.ones(len(own[-1]), bool), own[-1])
 
 
 def _lowered(target: deferred.Target, shared: Shared, own: list[Array], wanted: Array) -> Array:
-    system, right = shared.fill(own)
-    model = system.model
-    if target.native and model.structure:
-        width = solving.staged_width(InteriorPoint(), model, False, len(wanted))
+    system, right, plan = shared.fill(own)
+    model, stage = system.model, plan.stages[0]
+    if target.native and stage.route is Route.NATIVE:
+        width = stage.staged_visit(len(wanted))
         found = chunks.in_chunks(lambda tile: factored.solve(shared, tile, width), own, width)
         return jnp.where(jnp.atleast_2d(system.moving), found, right)
-    width = lanes.device_width(workspace(model) * model.dtype.itemsize) if target.accelerator else 1
-    shared, own = shared.part(
-        lambda a: (a[0]._replace(model=a[0].model.without_structure()), a[1]), own
-    )
-    where = Placement(target.accelerator)
-    attempt = lanes.map_lanes(solve_iteratively, where, width, shared, own, wanted)
-    return lanes.map_lanes(solve_least_squares, where, width, shared, own, ~attempt[1], attempt)[0]
+    size = workspace(model) * model.dtype.itemsize
+    slots = min(widths.on_accelerator(size), len(wanted)) if target.accelerator else 1
+    shared, own = shared.part(lambda arguments: arguments[:2], own)
+    attempt = jnp.zeros_like(right), jnp.zeros_like(wanted)
+    for solve in solve_iteratively, solve_least_squares:
+        worker = EachLane(Once(solve), slots, target.accelerator)
+        attempt = queue.finish(worker, shared, own, wanted & ~attempt[1], attempt)
+    return attempt[0]

@@ -15,7 +15,7 @@ from jax import Array
 from .._core.arrays import finite_or, largest
 from .._linalg.krylov import conjugate_gradients, minres, rank_tolerance
 from .._linalg.probing import norms
-from .._problem.lagrangian import kkt_operator
+from .._problem.lagrangian import columns, kkt_operator
 from .._problem.model import Model
 
 _DENSE_LIMIT = 2000  # variables and constraints; an eigendecomposition there takes about a second
@@ -53,9 +53,9 @@ class LinearSystem(NamedTuple):
         free = self.moving[:n].astype(self.x.dtype)
         curvature = finite_or(norms(lambda v: kkt(v, jnp.zeros_like(self.y))[0], free) * free, 0)
         typical = jnp.where(jnp.any(curvature > 0), jnp.mean(curvature), 1)
-        columns = free * jax.lax.rsqrt(jnp.where(curvature > _FLAT * typical, curvature, typical))
-        rows = norms(lambda v: kkt(v, jnp.zeros_like(self.y))[1], columns)
-        scale = jnp.where(self.moving, jnp.concatenate([columns, finite_or(1 / rows, 0)]), 0)
+        by_column = free * jax.lax.rsqrt(jnp.where(curvature > _FLAT * typical, curvature, typical))
+        rows = norms(lambda v: kkt(v, jnp.zeros_like(self.y))[1], by_column)
+        scale = jnp.where(self.moving, jnp.concatenate([by_column, finite_or(1 / rows, 0)]), 0)
         return lambda v: scale * operator(scale * v), scale
 
 
@@ -67,7 +67,7 @@ def workspace(model: Model) -> int:
     return 64 * model.size + (4 * model.size**2 if model.size <= _DENSE_LIMIT else 0)
 
 
-def solve_iteratively(arguments: tuple[LinearSystem, Array], _: None) -> Attempt:
+def solve_iteratively(arguments: tuple[LinearSystem, Array]) -> Attempt:
     system, target = arguments
     product, scale = system.equilibrated()
     limit = (
@@ -111,13 +111,13 @@ def _refined(product: Callable[[Array], Array], target: Array, limit: int) -> _R
     return jax.lax.while_loop(lambda state: state.going, one_round, start)
 
 
-def solve_least_squares(arguments: tuple[LinearSystem, Array], _: Attempt) -> Attempt:
+def solve_least_squares(arguments: tuple[LinearSystem, Array]) -> Attempt:
     """By the pseudo-inverse, for a system that is singular or too ill-conditioned to iterate on."""
     system, target = arguments
     product, scale = system.equilibrated()
     eps = system.model.eps
     if target.size <= _DENSE_LIMIT:
-        matrix = jax.vmap(product)(jnp.eye(target.size, dtype=target.dtype))
+        matrix = columns(product, target, target.size)
         inverse = jnp.linalg.pinv(finite_or(matrix, 0), rtol=rank_tolerance(target), hermitian=True)
         solution = jnp.matmul(inverse, scale * target, precision="highest")
     else:

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.arrays import PyTree, first, join
-from .._core.solution import Multipliers, Outcome, Solution, Status
+from .._core.solution import Multipliers, Outcome, Residuals, Solution, Status
 from .._methods.method import Method
+from .._plan.plan import Plan
 from .._problem.model import Model
 from .._problem.start import Start
 
@@ -19,6 +20,7 @@ class Call(NamedTuple):
     method: Method
     tol: Array
     max_steps: Array
+    plan: Plan
 
     def refusal(self, y: Array) -> Array:
         """The status for input that would have raised an error, had it not been traced."""
@@ -28,17 +30,6 @@ class Call(NamedTuple):
         lower, upper = model.bound("lower"), model.bound("upper")
         valid &= jnp.all((lower < jnp.inf) & (upper > -jnp.inf))
         return first((jnp.any(lower > upper), Status.INFEASIBLE), (~valid, Status.NONFINITE))
-
-
-class Settings(NamedTuple):
-    """The starts and limits of a tile of calls, with the lanes last."""
-
-    x: Array
-    y: Array
-    warm: Array
-    refusal: Array
-    tol: Array
-    max_steps: Array
 
 
 def flatten(model: Model, solution: Solution) -> tuple[Array, Array]:
@@ -60,3 +51,15 @@ def as_solution(model: Model, end: Outcome) -> Solution:
     bounds = jnp.maximum(end.bound_multipliers, 0), jnp.maximum(-end.bound_multipliers, 0)
     x, multipliers = unflatten(model, end.x, end.y, *bounds)
     return Solution(x, end.objective, multipliers, end.status, end.steps, end.residuals)
+
+
+def blank_solutions(model: Model, lanes: tuple[int, ...]) -> Solution:
+    """Zeros in the shapes of a solution, with these axes first. Only the model's shapes count."""
+    layouts = model.program.variables, model.program.rows
+
+    def one() -> Solution:
+        x, y = (jnp.zeros(layout.size, model.dtype) for layout in layouts)
+        zero, count = jnp.zeros((), model.dtype), jnp.int32(0)
+        return as_solution(model, Outcome(x, y, x, zero, Residuals(zero, zero, zero), count, count))
+
+    return jax.tree.map(lambda a: jnp.zeros((*lanes, *a.shape), a.dtype), jax.eval_shape(one))

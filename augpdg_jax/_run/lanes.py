@@ -1,8 +1,8 @@
-"""Applies a function with loops of its own to chosen lanes, so that none waits for another."""
+"""The worker for code that takes one lane at a time, with loops and branches of its own."""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -10,107 +10,68 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._compiler.tracing import walk
-from .._compiler.tracing.cache import Options, compiled
 from .._compiler.tracing.code import trace
-from .._core import memory
 from .._core.arrays import Layout, PyTree
 from .._core.lanes import Shared
-from .._plan.placement import Placement
+from .._methods.method import Line
 from . import xla_cpu
-
-_WIDEST = 2**15  # lanes in lockstep on an accelerator: enough to fill one with small problems
-_MEMORY_SHARE = 1 / 8  # of an accelerator, for those lanes' workspace
+from .queue import Progress, Slots
 
 
-def power_of_two(limit: float, most: int) -> int:
-    return 1 << (int(max(1, min(limit, most))).bit_length() - 1)
+@dataclass(frozen=True)
+class Once:
+    """The task that computes `function(arguments)` in one pass."""
+
+    function: Callable[[PyTree], PyTree]
+
+    def memory(self, arguments: PyTree) -> PyTree:
+        return ()
+
+    def advance(self, arguments: PyTree, slot: Slots, memory: PyTree) -> Progress:
+        return Progress((), self.function(arguments), jnp.bool(False), jnp.int32(1))
 
 
-def covering(count: int) -> int:
-    """The least power of two that is at least `count`."""
-    return 1 << (max(count, 1) - 1).bit_length()
+@dataclass(frozen=True)
+class EachLane:
+    """A CPU has one slot, so that each lane has its own branches and trip counts.
 
-
-def bytes_of_one(own: list[Array]) -> int:
-    return sum(math.prod(a.shape[1:]) * a.dtype.itemsize for a in own)
-
-
-def device_width(lane_bytes: int) -> int:
-    """How many lanes an accelerator takes at once."""
-    return power_of_two(_MEMORY_SHARE * memory.capacity() / lane_bytes, _WIDEST)
-
-
-def map_lanes(
-    function: Callable[[PyTree, PyTree], PyTree],
-    placement: Placement,
-    width: int,
-    shared: Shared,
-    lanes: list[Array],
-    wanted: Array,
-    previous: PyTree = None,
-) -> PyTree:
-    """`function(arguments, previous)` in the wanted lanes, and `previous` or zeros in the others.
-
-    A CPU takes the lanes one by one, each with its own branches and trip counts. An accelerator
-    gathers the wanted lanes into groups of `width`, and runs each group in lockstep.
+    An accelerator has many, and runs them side by side.
     """
-    operands = shared, lanes, wanted, previous
-    lane = [jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in lanes]
-    options = xla_cpu.without_library((shared, lane)) if xla_cpu.is_top_level(operands) else ()
-    return compiled(_map, function, placement, width, not options, options=options)(*operands)
 
+    task: Any  # It has `memory` and `advance` as a worker does, for one lane with no axis.
+    slots: int
+    accelerator: bool
+    library: bool = True  # Whether XLA may call its library of kernels.
 
-def _map(
-    function: Callable[[PyTree, PyTree], PyTree],
-    placement: Placement,
-    width: int,
-    library: bool,
-    shared: Shared,
-    lanes: list[Array],
-    wanted: Array,
-    previous: PyTree,
-) -> PyTree:
-    def on_device(shared: Shared, local: tuple[list[Array], Array, PyTree]) -> PyTree:
-        lanes, wanted, previous = local
-        one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), (lanes, previous))
-        code = trace(lambda s, lane, old: function(s.fill(lane), old), shared, *one)
-        if placement.accelerator:
-            code = trace(
-                functools.partial(_branchless, code.body, code.output),
-                *jax.tree.leaves((shared, one)),
-            )
-        closed_over, code = list(code.body.constants), code.with_constants(())
+    def memory(self, shared: Shared, own: list[Array]) -> PyTree:
+        shapes = self.task.memory(shared.fill([array[0] for array in own]))
+        return jax.tree.map(lambda a: jnp.zeros((self.slots, *a.shape), a.dtype), shapes)
 
-        def evaluate(data: PyTree, index: Array) -> PyTree:
-            constants, shared, own, _ = data
-            lane = jax.tree.map(lambda a: a[index], own)
-            return code.output.tree(
-                code.with_constants(constants)([], *jax.tree.leaves((shared, lane)))
-            )
+    def advance(self, shared: Shared, own: list[Array], slots: Slots, memory: PyTree) -> Progress:
+        def one(shared: Shared, limits: tuple[Array, Array], lane: PyTree) -> Progress:
+            own, slot, memory = lane
+            return self.task.advance(shared.fill(own), Slots._make((*slot, *limits)), memory)
 
-        def visit_lane(k: Array, data: PyTree, results: PyTree) -> PyTree:
-            index, update = data[-1][k], jax.lax.dynamic_update_index_in_dim
-            return jax.tree.map(lambda a, b: update(a, b, index, 0), results, evaluate(data, index))
+        common, lanes = (shared, slots[3:]), (own, slots[:3], memory)
+        first = jax.tree.map(lambda array: array[0], lanes)
+        if self.slots == 1:
+            with jax.default_matmul_precision("highest"):
+                found = jax.tree.map(lambda array: array[None], one(*common, first))
+        else:
+            code = trace(one, *common, first)
+            found = jax.vmap(
+                lambda lane: _branchless(code.body, code.output, *jax.tree.leaves((common, lane)))
+            )(lanes)
+        return found._replace(passes=jnp.max(found.passes))
 
-        def visit_group(k: Array, results: PyTree) -> PyTree:
-            index = order[jnp.minimum(k * group + jnp.arange(group), count - 1)]
-            new = jax.vmap(evaluate, (None, 0))(data, index)
-            return jax.tree.map(lambda a, b: a.at[index].set(b), results, new)
+    def loop(self, function: Callable[..., PyTree], data: PyTree, carry: PyTree) -> PyTree:
+        if self.accelerator:
+            return function(data, carry)
+        return xla_cpu.fused(function, data, carry, self.library)
 
-        size, results = len(wanted), previous
-        if results is None:
-            shapes = (variable.aval for variable in code.body.jaxpr.outvars)
-            results = code.output.tree([jnp.zeros((size, *a.shape), a.dtype) for a in shapes])
-        order = jnp.nonzero(wanted, size=size)[0].astype(jnp.uint32)
-        count, group = jnp.sum(wanted, dtype=jnp.int32), min(width, size)
-        data = closed_over, shared, (lanes, previous), order
-        if placement.accelerator:
-            return jax.lax.fori_loop(0, -(-count // group), visit_group, results)
-        if xla_cpu.can_fuse(code, library):
-            return xla_cpu.fused_loop(visit_lane, count, data, results)
-        return jax.lax.fori_loop(0, count, lambda k, r: visit_lane(k, data, r), results)
-
-    return placement.per_device(on_device)(shared, (lanes, wanted, previous))
+    def line(self, call: PyTree, before: PyTree, after: PyTree) -> Line:
+        """For one lane of a task that is a method's steps."""
+        return self.task.line(call, jax.tree.map(lambda array: array[0], after))
 
 
 def _branchless(body: walk.Body, output: Layout | None, *arguments: Array) -> PyTree:
@@ -127,25 +88,3 @@ def _branchless(body: walk.Body, output: Layout | None, *arguments: Array) -> Py
 
     results = walk.evaluate(body, arguments, rule)
     return output.tree(results) if output else results
-
-
-def on_one(
-    function: Callable[[PyTree, PyTree], PyTree],
-    arguments: PyTree,
-    wanted: Array,
-    previous: PyTree,
-    options: Options = (),
-) -> PyTree:
-    """`function(arguments, previous)` if wanted, for a single problem."""
-    return compiled(_if_wanted, function, options=options)(arguments, wanted, previous)
-
-
-def _if_wanted(
-    function: Callable[[PyTree, PyTree], PyTree], arguments: PyTree, wanted: Array, previous: PyTree
-) -> PyTree:
-    if previous is None:
-        return function(arguments, None)
-    # A loop of at most one pass. Under `vmap`, a `cond` would run even if no lane wanted it.
-    return jax.lax.while_loop(
-        lambda c: c[0], lambda c: (jnp.bool(False), function(arguments, c[1])), (wanted, previous)
-    )[1]

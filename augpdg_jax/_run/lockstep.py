@@ -1,127 +1,186 @@
-"""Runs a tile of lanes in lockstep, for a method that works on whole tiles."""
+"""The workers for a method that takes a tile of lanes through each pass together."""
 
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._core.arrays import is_floating
+from .._core.arrays import PyTree, is_floating, select
 from .._core.lanes import Shared
-from .._core.solution import RUNNING, Outcome, Residuals, Solution, Status
-from .._kkt.lapack_system import ArrayEvaluator
+from .._core.packing import Packed
+from .._core.solution import RUNNING, Outcome, Solution, Status
+from .._kkt.array_derivatives import Matrices
 from .._kkt.system import System, padded
-from .._kkt.tile import evaluator_of, sizes, system_of, working_dtype
-from .._methods.method import TileMethod
-from .._problem.model import Model
-from . import log
-from .call import Call, Settings, as_solution
-from .relay import Relay
+from .._methods.method import Line, TileMethod
+from .call import Call, as_solution
+from .queue import Progress, Slots
+
+_STRAGGLERS = 8  # A tile takes new lanes once only one in so many of its lanes is running.
 
 
-class Tile(NamedTuple):
-    """Some calls, with the lanes last."""
+class _Settings(NamedTuple):
+    """The starts and limits of a tile, with the lanes last."""
 
-    system: System | ArrayEvaluator
-    settings: Settings
-
-
-def tile(shared: Shared, own: list[Array], wanted: Array, threaded: bool = True) -> Tile:
-    """For a `Call` of which `own`, with the lanes first, differs from lane to lane."""
-
-    def lane(own: list[Array], wanted: Array) -> tuple[Array, ...]:
-        call: Call = shared.fill(own)
-        (x, y), (n, m) = call.start.packed(call.model), sizes(call.model)
-        refusal = jnp.where(wanted, call.refusal(y), jnp.int32(Status.STALLED))
-        x, y, tol = (a.astype(working_dtype(call.model)) for a in (x, y, call.tol))
-        scalars = call.start.warm | (call.max_steps == 0), refusal, tol, call.max_steps
-        return padded(x, n), padded(y, m), *(jnp.reshape(a, 1) for a in scalars)
-
-    lanes = *shared.part(lambda call: call.model, own), len(wanted)
-    system = evaluator_of(*lanes) if shared.fill(own).model.dense else system_of(*lanes, threaded)
-    return Tile(system, Settings(*jax.vmap(lane, out_axes=1)(own, wanted)))
+    fresh: Array
+    x: Array
+    y: Array
+    warm: Array
+    refusal: Array
+    tol: Array
+    max_steps: Array
 
 
-def run(method: TileMethod, tile: Tile, rest: Array | int = 0) -> Outcome:
-    """Advances until at most `rest` lanes are running."""
-    if not isinstance(tile.system, ArrayEvaluator):
-        return tile.system.call(_loop, (method,), tile.settings, jnp.int32(rest))
-    relay = Relay(method, tile.system, tile.settings)
-    end = jax.lax.while_loop(lambda c: _running(c.state) > rest, relay.advance, relay.begin())
-    return method.outcome(relay.state(end))
+@dataclass(frozen=True)
+class Lockstep:
+    """One call of the system takes all passes of a visit."""
+
+    method: TileMethod
+    slots: int
+    threaded: bool
+
+    def memory(self, shared: Shared, own: list[Array]) -> PyTree:
+        call = shared.fill(own)
+        backend, dtype = call.plan.backend, call.plan.backend.dtype(call.model)
+        like = _state_shapes(self.method, *backend.sizes(call.model), dtype)
+        return Packed.zeros(like, dtype, self.slots, backend.together(self.slots))
+
+    def advance(self, shared: Shared, own: list[Array], slots: Slots, memory: PyTree) -> Progress:
+        system, settings = self._tile(shared, own, slots)
+        rest = jnp.where(slots.waiting, jnp.int32(memory.width // _STRAGGLERS), 0)
+        (outcome, passes), memory = system.call(
+            _passes, (self.method,), settings, rest, slots.passes, memory=memory
+        )
+        return _progress(shared.fill(own), memory, outcome, jnp.max(passes))
+
+    def loop(self, function: Callable[..., PyTree], data: PyTree, carry: PyTree) -> PyTree:
+        return function(data, carry)
+
+    def line(self, call: Call, before: PyTree, after: PyTree) -> Line:
+        """For one lane, from its memory before and after one pass."""
+        line, program = self.method.line(before.unpacked(), after.unpacked()), call.model.program
+        x, y = line.x[: program.variables.size, 0], line.y[: program.rows.size, 0]
+        line = jax.tree.map(lambda a: a[0, 0], line._replace(x=None, y=None))
+        return line._replace(x=x.astype(program.dtype), y=y.astype(program.dtype))
+
+    def _tile(self, shared: Shared, own: list[Array], slots: Slots) -> tuple[Any, _Settings]:
+        backend = shared.fill(own).plan.backend
+
+        def lane(own: list[Array], real: Array, fresh: Array) -> _Settings:
+            call: Call = shared.fill(own)
+            (x, y), (n, m) = call.start.packed(call.model), backend.sizes(call.model)
+            refusal = jnp.where(real, call.refusal(y), jnp.int32(Status.STALLED))
+            x, y, tol = (a.astype(backend.dtype(call.model)) for a in (x, y, call.tol))
+            scalars = call.start.warm | (call.max_steps == 0), refusal, tol, call.max_steps
+            vectors = padded(x, n), padded(y, m)
+            return _Settings(fresh[None], *vectors, *(jnp.reshape(a, 1) for a in scalars))
+
+        system = backend.system(*_models(shared, own), self.slots, self.threaded)
+        return system, jax.vmap(lane, out_axes=1)(own, slots.real, slots.fresh)
+
+
+class Relay(Lockstep):
+    """XLA's evaluations of the functions alternate with the method's native passes.
+
+    This is reverse communication, as in L-BFGS-B: a pass ends by naming the point at which it wants
+    the functions next. So XLA compiles only the user's derivatives, and never the method. The
+    memory also holds a quadratic program's matrices, which are evaluated once for each lane.
+    """
+
+    def memory(self, shared: Shared, own: list[Array]) -> PyTree:
+        call = shared.fill(own)
+        n, m = call.model.program.variables.size, call.model.program.rows.size
+        constant = Matrices(*(jnp.zeros((self.slots, k, n), call.model.dtype) for k in (m, n)))
+        return super().memory(shared, own), constant if call.plan.backend.quadratic else None
+
+    def advance(self, shared: Shared, own: list[Array], slots: Slots, memory: PyTree) -> Progress:
+        call, models, (packed, constant) = shared.fill(own), _models(shared, own), memory
+        backend, (system, settings) = call.plan.backend, self._tile(shared, own, slots)
+        if constant is not None:
+            evaluate = functools.partial(backend.constant_matrices, *models, self.slots)
+            constant = jax.lax.cond(jnp.any(slots.fresh), evaluate, lambda: memory[1])
+        rest = jnp.where(slots.waiting, self.slots // _STRAGGLERS, 0)
+
+        def goes_on(carry: PyTree) -> Array:
+            ((_, outcome), _), passes = carry
+            return (_running(outcome) > rest) & (passes < slots.passes)
+
+        def one_pass(carry: PyTree) -> PyTree:
+            ((request, _), packed), passes = carry
+            given = backend.evaluated(system, *models, constant, request)
+            limits = settings.tol, settings.max_steps
+            return given.call(_one_pass, (self.method,), *limits, memory=packed), passes + 1
+
+        first = system.call(_first_request, (self.method,), settings, memory=packed)
+        ((_, outcome), packed), passes = jax.lax.while_loop(
+            goes_on, one_pass, (first, jnp.int32(0))
+        )
+        return _progress(call, (packed, constant), outcome, passes)
+
+    def line(self, call: Call, before: PyTree, after: PyTree) -> Line:
+        return super().line(call, before[0], after[0])
+
+
+def _models(shared: Shared, own: list[Array]) -> tuple[Shared, list[Array]]:
+    return shared.part(lambda call: call.model, own)
+
+
+@functools.lru_cache(32)
+def _state_shapes(method: TileMethod, variables: int, rows: int, dtype: np.dtype) -> PyTree:
+    def begin(x: Array, y: Array, warm: Array, refusal: Array) -> Any:
+        bounds: Any = SimpleNamespace(lower=x, upper=x)
+        return method.begin(bounds, x, y, warm, refusal)
+
+    kinds = (variables, dtype), (rows, dtype), (1, bool), (1, np.int32)
+    return jax.eval_shape(begin, *(jax.ShapeDtypeStruct((size, 1), kind) for size, kind in kinds))
 
 
 def _running(state: Any) -> Array:
     return jnp.sum(state.status == RUNNING, dtype=jnp.int32)
 
 
-def _loop(method: TileMethod, system: System, settings: Settings, rest: Array) -> Outcome:
-    *start, tol, max_steps = settings
-    _, state = jax.lax.while_loop(
-        lambda carry: _running(carry[1]) > rest,
-        lambda carry: method.advance(system, tol, max_steps, *carry),
-        (system.blank(), method.begin(system, *start)),
+def _resumed(method: TileMethod, system: System, settings: _Settings, stored: Any) -> Any:
+    fresh, x, y, warm, refusal, *_ = settings
+    return select(fresh, method.begin(system, x, y, warm, refusal), stored)
+
+
+def _passes(
+    method: TileMethod, system: System, settings: _Settings, rest: Array, most: Array, stored: Any
+) -> PyTree:
+    """Advances until at most `rest` lanes are running, or for `most` passes."""
+
+    def one_pass(carry: PyTree) -> PyTree:
+        return *method.advance(system, settings.tol, settings.max_steps, *carry[:2]), carry[2] + 1
+
+    _, state, passes = jax.lax.while_loop(
+        lambda carry: (_running(carry[1]) > rest) & (carry[2] < most),
+        one_pass,
+        (system.blank(), _resumed(method, system, settings, stored), jnp.int32(0)),
     )
-    return method.outcome(state)
+    return (method.outcome(state), passes), state
 
 
-def run_logged(method: TileMethod, tile: Tile) -> Outcome:
-    """For one lane. Native code cannot print, so here each pass is a call of its own."""
-    kind: Any = Relay if isinstance(tile.system, ArrayEvaluator) else _Passes
-    passes = kind(method, *tile)
-
-    def one_pass(carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        before, last_x = carry
-        after = passes.advance(before)
-        old, new = map(passes.state, (before, after))
-        line, shown = method.line(old, new), (new.steps > old.steps) | (new.status != RUNNING)
-        jax.lax.cond(shown[0, 0], lambda: log.step(method, line, last_x), lambda: None)
-        return after, jnp.where(shown, line.x, last_x)
-
-    log.stage(method)
-    carry = passes.begin(), jnp.full_like(tile.settings.x, jnp.nan)
-    end, _ = jax.lax.while_loop(lambda c: _running(passes.state(c[0])) > 0, one_pass, carry)
-    return method.outcome(passes.state(end))
+def _first_request(method: TileMethod, system: System, settings: _Settings, stored: Any) -> PyTree:
+    state = _resumed(method, system, settings, stored)
+    return (method.request(state), method.outcome(state)), state
 
 
-class _Passes:
-    """As `Relay`, for a system that evaluates the functions itself."""
-
-    def __init__(self, method: TileMethod, system: Any, settings: Settings) -> None:
-        self._method, self._system = method, system
-        self._start, self._limits = settings[:-2], settings[-2:]
-
-    def begin(self) -> Any:
-        return self._method.begin(self._system, *self._start)
-
-    def advance(self, old: Any) -> Any:
-        new = self._system.call(_pass, (self._method,), *self._limits, old)
-        return jax.tree.map(lambda a, b: a.astype(b.dtype), new, old)
-
-    @staticmethod
-    def state(carry: Any) -> Any:
-        return carry
+def _one_pass(method: TileMethod, system: System, tol: Array, max_steps: Array, old: Any) -> PyTree:
+    _, state = method.advance(system, tol, max_steps, system.blank(), old)
+    return (method.request(state), method.outcome(state)), state
 
 
-def _pass(method: TileMethod, system: System, tol: Array, max_steps: Array, state: Any) -> Any:
-    """With truth values as numbers, which is how native code returns them."""
-    _, state = method.advance(system, tol, max_steps, system.blank(), state)
-    return jax.tree.map(lambda a: a.astype(jnp.int32) if a.dtype == bool else a, state)
-
-
-def solutions(model: Model, outcome: Outcome) -> Solution:
-    """With the lanes first. Only the model's shapes count."""
+def _progress(call: Call, memory: PyTree, outcome: Outcome, passes: Array) -> Progress:
+    model = call.model
     n, m = model.program.variables.size, model.program.rows.size
     real = outcome._replace(
         x=outcome.x[:n], y=outcome.y[:m], bound_multipliers=outcome.bound_multipliers[:n]
     )
     real = jax.tree.map(lambda a: a.astype(model.dtype) if is_floating(a) else a, real)
-    real = real._replace(status=real.status.astype(jnp.int32), steps=real.steps.astype(jnp.int32))
-    return jax.vmap(lambda lane: as_solution(model, lane), in_axes=-1)(real)
-
-
-def blank_solutions(model: Model, count: int) -> Solution:
-    """Zeros, in the shapes of that many lanes' solutions."""
-    x, y = (jnp.zeros((size, count), model.dtype) for size in sizes(model))
-    scalar, integer = x[0], jnp.zeros(count, jnp.int32)
-    return solutions(model, Outcome(x, y, x, scalar, Residuals(*[scalar] * 3), integer, integer))
+    solutions: Solution = jax.vmap(lambda lane: as_solution(model, lane), in_axes=-1)(real)
+    return Progress(memory, solutions, solutions.status == RUNNING, passes)

@@ -4,82 +4,162 @@ As in Optimistix's `_iterate.py`, a method only says how to start and to step. U
 stopping test costs many steps, so an inner loop runs between two checks.
 """
 
-from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._core.arrays import select
-from .._core.solution import RUNNING, Outcome, Residuals
-from .._methods.method import Line, Method
+from .._core.solution import RUNNING, Outcome, Residuals, Solution, Status
+from .._methods.auto import Auto
+from .._methods.method import LaneMethod, Line
+from .._plan.plan import Stage
 from .._problem.fixed import with_fixed, without_fixed
 from .._problem.local_scaling import local_scaling
 from .._problem.model import Model
+from .._problem.scales import FirstScales
 from .._problem.variable_scales import first_scales
 from .._termination import kkt
 from .._termination.check import Goal, History, Snapshot, check
+from .._termination.convergence import worst
 from .._termination.restarts import Starts
-from . import log
+from .call import Call, as_solution, flatten
+from .queue import Progress, Slots
 
 _CALIBRATED = 1e4  # times `tol`: within this, a method's error estimate falls as the true one does
 _OVERSHOOT = 3  # how far below its target that estimate is driven: more steps, fewer failed checks
 
 
-def unstarted(model: Model, x: Array, lam: Array, status: Array, steps: Array) -> Outcome:
-    nan = jnp.full((), jnp.nan, model.dtype)
-    return Outcome(x, lam, jnp.zeros_like(x), nan, Residuals(nan, nan, nan), status, steps)
+class _Origin(NamedTuple):
+    """What is fixed when a stage begins."""
+
+    x: Array
+    steps: Array
+    scales: FirstScales
+    saddle_level: Array  # This is the objective at a KKT point that an earlier stage refused.
 
 
-def run(
-    model: Model,
-    method: Method,
-    x0: Array,
-    start: Outcome,
-    goal: Goal,
-    max_steps: Array,
-    cap: int | None,
-    verbose: bool = False,
-    feasible: Array | None = None,
-) -> Outcome:
-    """Continues from `start` until a status, `max_steps` in all, or `cap` steps more.
+class _Carry(NamedTuple):
+    state: Any
+    best: Outcome  # Its status and its steps are those of the solve.
+    history: History
+    target: Array  # The next check is due once the method's estimate of its error is this small.
+    due: Array  # Whether a check comes before the next step.
 
-    After an earlier stage, `feasible` says whether that ended at a feasible point.
-    """
-    whole, model, tol = model, without_fixed(model), goal.tol
-    x0, origin = model.project(x0), model.project(start.x)
-    scales = first_scales(model, x0)
-    # A fixed step works in the user's units, and its rounding does not shrink with the answer.
-    if not method.safeguarded:
-        scales = scales._replace(variables=jnp.maximum(scales.variables, 1))
-    starts = Starts(x0, origin, scales.variables)
-    limit = max_steps if cap is None else jnp.minimum(max_steps, start.steps + cap)
 
-    def report(posed: Model, state: Any, steps: Array, last_x: Array) -> None:
-        if verbose:
-            local = local_scaling(posed, state.x, state.multipliers, tol, scales)
-            residuals = kkt.measure(posed, local, tol).residuals
-            log.step(method, Line(steps, state.x, model.objective(state.x), residuals), last_x)
+@dataclass(frozen=True)
+class Steps:
+    """The task that runs one stage on one lane. A pass is one step."""
 
-    def check_and_advance(carry: tuple[Any, Outcome, History]) -> tuple[Any, Outcome, History]:
-        state, best, history = carry
-        steps, signals = best.steps, method.signals(model, state)
-        # Feasibility restoration solves the same problem with no objective.
-        posed = model.weighted(1 - history.restarts.restoring.astype(model.dtype))
-        local = local_scaling(posed, state.x, state.multipliers, tol, scales)
+    stage: Stage
+
+    def memory(self, call: Call) -> tuple[_Origin, _Carry]:
+        def begin() -> tuple[_Origin, _Carry]:
+            (x, y), count = call.start.packed(call.model), jnp.int32(0)
+            origin = _Origin(x, count, FirstScales(x, call.tol), call.tol)
+            return origin, self._first(call, origin, y, count, False)
+
+        return jax.eval_shape(begin)
+
+    def advance(self, call: Call, slot: Slots, memory: tuple[_Origin, _Carry]) -> Progress:
+        origin, carry = jax.lax.cond(slot.fresh, lambda: self._begin(call, slot), lambda: memory)
+        run = _Run(call, self._method(call), origin, self.stage.cap)
+
+        def one_round(old: tuple[_Carry, Array]) -> tuple[_Carry, Array]:
+            carry = jax.lax.cond(old[0].due, run.checked, lambda carry: carry, old[0])
+            return run.steps(carry, old[1])
+
+        carry, left = jax.lax.while_loop(
+            lambda c: (c[0].best.status == RUNNING) & (c[1] > 0), one_round, (carry, slot.passes)
+        )
+        best = carry.best
+        bound_multipliers = with_fixed(call.model, best.x, best.y, best.bound_multipliers)
+        end = best._replace(
+            objective=run.model.objective(best.x), bound_multipliers=bound_multipliers
+        )
+        solution = as_solution(call.model, end)
+        return Progress((origin, carry), solution, best.status == RUNNING, slot.passes - left)
+
+    def line(self, call: Call, memory: tuple[_Origin, _Carry]) -> Line:
+        origin, (state, best, history, *_) = memory
+        model, x, y = without_fixed(call.model), state.x, state.multipliers
+        posed = _posed(model, history)
+        local = local_scaling(posed, x, y, call.tol, origin.scales)
+        residuals = kkt.measure(posed, local, call.tol).residuals
+        return Line(best.steps, x, y, model.objective(x), residuals)
+
+    def _method(self, call: Call) -> LaneMethod:
+        return cast(LaneMethod, self.stage.method or call.method)
+
+    def _begin(self, call: Call, slot: Slots) -> tuple[_Origin, _Carry]:
+        model, tol = without_fixed(call.model), call.tol
+        x0, y = call.start.packed(model)
+        status = jnp.where(slot.real, call.refusal(y), jnp.int32(Status.STALLED))
+        x0 = model.project(x0)
+        scales = first_scales(model, x0)
+        # A fixed step works in the user's units, and its rounding does not shrink with the answer.
+        if not self._method(call).safeguarded:
+            scales = scales._replace(variables=jnp.maximum(scales.variables, 1))
+        origin = _Origin(x0, jnp.int32(0), scales, jnp.full_like(tol, jnp.inf))
+        feasible = jnp.bool(False)
+        if self.stage.follows:  # A first stage checks the user's start itself.
+            previous: Solution = slot.previous
+            x, y = flatten(model, previous)
+            origin = _Origin(model.project(x), previous.steps, scales, _saddle_level(previous, tol))
+            feasible = previous.residuals.feasibility <= tol
+            feasible |= kkt.is_feasible(model, x0, scales.variables, tol)
+        return origin, self._first(call, origin, y, status, feasible)
+
+    def _first(self, call: Call, origin: _Origin, y: Array, status: Array, feasible: Any) -> _Carry:
+        x, nan = origin.x, jnp.full((), jnp.nan, call.model.dtype)
+        best = Outcome(x, y, jnp.zeros_like(x), nan, Residuals(nan, nan, nan), status, origin.steps)
+        state = self._method(call).init(without_fixed(call.model), x, y)
+        return _Carry(state, best, History.empty(x, y, feasible), call.tol, jnp.bool(True))
+
+
+def _saddle_level(previous: Solution, tol: Array) -> Array:
+    """The objective that a solution must get below, if the last stage refused a KKT point."""
+    refused = (previous.status == Status.STALLED) & (worst(previous.residuals) <= tol)
+    return jnp.where(refused, previous.objective, jnp.inf)
+
+
+def _posed(model: Model, history: History) -> Model:
+    """Feasibility restoration solves the same problem with no objective."""
+    return model.weighted(1 - history.restarts.restoring.astype(model.dtype))
+
+
+class _Run:
+    """The checks and the steps of one stage."""
+
+    def __init__(self, call: Call, method: LaneMethod, origin: _Origin, cap: int | None) -> None:
+        self.model, self._method, self._origin = without_fixed(call.model), method, origin
+        x0 = self.model.project(call.start.packed(self.model)[0])
+        self._starts = Starts(x0, origin.x, origin.scales.variables)
+        self._goal = Goal(call.tol, isinstance(call.method, Auto), origin.saddle_level)
+        self._max_steps = self._limit = call.max_steps
+        if cap is not None:
+            self._limit = jnp.minimum(call.max_steps, origin.steps + cap)
+
+    def checked(self, old: _Carry) -> _Carry:
+        """Judges the point. The method then rescales, or it starts again."""
+        (state, best, history, *_), method, tol = old, self._method, self._goal.tol
+        steps, signals = best.steps, method.signals(self.model, state)
+        posed = _posed(self.model, history)
+        local = local_scaling(posed, state.x, state.multipliers, tol, self._origin.scales)
         errors = kkt.measure(posed, local, tol)
         snapshot = Snapshot(
             local=local,
             errors=errors,
             failure=signals.failure,
             best_objective=best.objective,
-            at_stage_start=steps == start.steps,
-            at_stage_limit=steps >= limit,
+            at_stage_start=steps == self._origin.steps,
+            at_stage_limit=steps >= self._limit,
             at_solve_start=steps == 0,
-            at_solve_limit=steps >= max_steps,
+            at_solve_limit=steps >= self._max_steps,
         )
-        decision, history = check(model, method, starts, goal, snapshot, history)
+        decision, history = check(self.model, method, self._starts, self._goal, snapshot, history)
         y = jnp.where(errors.worst <= tol, errors.y, state.multipliers)
         here = Outcome(
             local.x,
@@ -90,51 +170,39 @@ def run(
             best.status,
             steps,
         )
-        best = select(decision.keep, here, best)
+        best = select(decision.keep, here, best)._replace(status=decision.status)
 
-        def advance() -> tuple[Any, Array]:
-            # The method's own estimate times the next check, calibrated by this one if it is near.
-            near = (errors.worst < _CALIBRATED * tol) & jnp.isfinite(signals.error)
-            target = jnp.where(near, signals.error / decision.excess, tol) / _OVERSHOOT
-            rescaled = method.rescale(posed, state, local)
-            return _steps(posed, method, rescaled, steps, limit, target, report)
-
-        def restart() -> tuple[Any, Array]:
+        def restart() -> Any:
             factor = history.restarts.penalty_factor
-            return method.init(model, decision.new_start, jnp.zeros_like(y), factor), steps
+            return method.init(self.model, decision.new_start, jnp.zeros_like(y), factor)
+
+        def rescale() -> Any:
+            return method.rescale(posed, state, local)
 
         onward = (decision.status == RUNNING) & ~decision.restart
-        state, steps = jax.lax.cond(onward, advance, restart)
-        return state, best._replace(status=decision.status, steps=steps), history
+        branch = jnp.where(onward, 0, jnp.where(decision.status == RUNNING, 1, 2))
+        state = jax.lax.switch(branch, [rescale, restart, lambda: state])
+        # The method's own estimate times the next check, calibrated by this one if it is near.
+        near = (errors.worst < _CALIBRATED * tol) & jnp.isfinite(signals.error)
+        target = jnp.where(near, signals.error / decision.excess, tol) / _OVERSHOOT
+        due = ~onward | (steps >= self._limit)
+        return _Carry(state, best._replace(steps=steps), history, target, due)
 
-    best = start._replace(x=origin)
-    # A first stage checks the user's start itself.
-    known = feasible is not None and feasible | kkt.is_feasible(model, x0, starts.scale, tol)
-    carry = method.init(model, origin, start.y), best, History.empty(origin, start.y, known)
-    if verbose:
-        log.stage(method)
-        report(model, carry[0], start.steps, jnp.full_like(origin, jnp.nan))
-    best = jax.lax.while_loop(lambda c: c[1].status == RUNNING, check_and_advance, carry)[1]
-    bound_multipliers = with_fixed(whole, best.x, best.y, best.bound_multipliers)
-    return best._replace(objective=model.objective(best.x), bound_multipliers=bound_multipliers)
+    def steps(self, old: _Carry, left: Array) -> tuple[_Carry, Array]:
+        """Steps until a check is due, or until no passes are `left`.
 
+        A check is due when the method wants rescaling, or seems to have converged.
+        """
+        posed, first = _posed(self.model, old.history), old.best.steps
 
-def _steps(
-    model: Model,
-    method: Method,
-    state: Any,
-    steps: Array,
-    max_steps: Array,
-    target: Array,
-    report: Callable[[Model, Any, Array, Array], None],
-) -> tuple[Any, Array]:
-    """At least one step, and on until the method wants rescaling or seems to have converged."""
+        def step(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+            state, count = self._method.step(posed, carry[0]), carry[1] + 1
+            signals = self._method.signals(posed, state)
+            due = signals.rescale | (signals.error <= old.target) | (signals.failure != RUNNING)
+            return state, count, due | (count >= self._limit)
 
-    def step(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-        state, count = method.step(model, carry[0]), carry[1] + 1
-        report(model, state, count, carry[0].x)
-        signals = method.signals(model, state)
-        pause = signals.rescale | (signals.error <= target) | (signals.failure != RUNNING)
-        return state, count, ~pause & (count < max_steps)
-
-    return jax.lax.while_loop(lambda c: c[2], step, (state, steps, steps < max_steps))[:2]
+        state, count, due = jax.lax.while_loop(
+            lambda c: ~c[2] & (c[1] - first < left), step, (old.state, first, old.due)
+        )
+        new = old._replace(state=state, best=old.best._replace(steps=count), due=due)
+        return new, left - (count - first)

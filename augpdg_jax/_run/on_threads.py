@@ -15,9 +15,10 @@ from jax import Array
 from .._core import container
 from .._core.arrays import PyTree
 from .._plan.placement import Placement
+from . import slices
 from .padding import Job, padded
 
-_SECONDS_A_CALL = 0.15  # longer hides overhead and slow lanes; shorter balances cores, heeds Ctrl-C
+_SECONDS_A_CALL = 0.15  # longer hides overhead and slow lanes; shorter balances the cores
 _TAPER = 6  # how many times shorter the last calls may be, so that the cores finish together
 _SMALL = 2**14  # bytes; such an array is quicker to copy in every call than to place beforehand
 _ALIGNMENT = 64  # bytes; JAX adopts memory so aligned without copying it
@@ -55,7 +56,7 @@ def run(
     def work() -> None:
         nonlocal taken
         grains = 1
-        with callers_settings():
+        with callers_settings(), slices.until(stop):
             while not stop.is_set():
                 with lock:
                     fair = max(1, grains // _TAPER, (size - taken) // (workers * grain))
@@ -74,6 +75,8 @@ def run(
     def helper() -> None:
         try:
             work()
+        except slices.Stopped:
+            return
         except BaseException:
             stop.set()
             raise
@@ -81,7 +84,8 @@ def run(
     with ThreadPoolExecutor(workers, thread_name_prefix="augpdg-jax") as pool:
         try:
             helpers = [pool.submit(helper) for _ in range(workers - 1)]
-            work()
+            with contextlib.suppress(slices.Stopped):  # A helper has failed, and says why below.
+                work()
             for future in helpers:
                 future.result()
         finally:

@@ -1,65 +1,149 @@
-"""Feeds lanes to a method that takes a tile of them in lockstep.
+"""Feeds lanes to a worker, which has a slot for each lane that it works on.
 
-A tile does not wait for its last few lanes. Those rejoin the queue, and start again beside others
-that were slow. A lane's result does not depend on its company.
+A lane keeps its slot until it has finished, and the next lane in the queue then takes that slot. So
+a worker need not wait for its slowest lanes, and no lane starts twice. All that is needed to go on
+is in the `State`, so a run can stop after any pass. A lane's result depends neither on its company
+nor on where the run has stopped.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable, Hashable
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._compiler.native.function import LANES
+from .._core.arrays import PyTree
 from .._core.lanes import Shared
-from .._core.solution import RUNNING, Solution
-from .._methods.method import TileMethod
-from . import lockstep
 
-_STRAGGLERS = 8  # a tile stops at one lane in so many: fewer means more waiting, and less repeating
+_NO_LIMIT = np.int32(np.iinfo(np.int32).max)
 
 
-class _Queue(NamedTuple):
-    lanes: Array
-    head: Array
-    tail: Array
+class Slots(NamedTuple):
+    """What a worker is told in one visit. The first three fields have an entry for each slot."""
+
+    real: Array  # Whether the slot holds a lane.
+    fresh: Array  # Whether the slot's memory is to be ignored, since a new lane or none is there.
+    previous: PyTree  # These are the lane's results before this run.
+    passes: Array  # The worker stops after so many.
+    waiting: Array  # Whether more lanes wait, so that the worker may stop before all have finished.
 
 
-def solve(
-    method: TileMethod, width: int, threaded: bool, shared: Shared, own: list[Array], wanted: Array
-) -> Solution:
-    """The wanted lanes' solutions, and zeros in the others. A visit takes `width` lanes."""
-    size, model = len(wanted), shared.fill(own).model
-    together = min(width, LANES) if model.structure else width
-    place = jnp.arange(width, dtype=jnp.int32)
+class Progress(NamedTuple):
+    """What a worker returns from one visit."""
 
-    def one_tile(index: Array, real: Array, rest: Array | int) -> Solution:
-        tile = lockstep.tile(
-            shared, [jnp.asarray(a).at[index].get(mode="clip") for a in own], real, threaded
+    memory: PyTree
+    results: PyTree
+    running: Array  # This is true for each slot whose lane has not finished.
+    passes: Array  # The worker has taken so many.
+
+
+class Worker(Hashable, Protocol):
+    """`own`, its memory and its results have the slots' axis first."""
+
+    @property
+    def slots(self) -> int: ...
+
+    def memory(self, shared: Shared, own: list[Array]) -> PyTree:
+        """Zeros in the shapes of all that it keeps between visits."""
+
+    def advance(
+        self, shared: Shared, own: list[Array], slots: Slots, memory: PyTree
+    ) -> Progress: ...
+
+    def loop(self, function: Callable[..., PyTree], data: PyTree, carry: PyTree) -> PyTree:
+        """`function(data, carry)`, which is the loop over visits, as it is best compiled."""
+
+
+class State(NamedTuple):
+    busy: Array  # Whether each slot holds a lane that has not finished.
+    lanes: Array  # These are the slots' lanes.
+    taken: Array  # So many lanes have left the queue. It has an axis, so that devices can stack it.
+    memory: PyTree
+    results: PyTree  # These are those of all lanes.
+
+    def is_unfinished(self, wanted: Array) -> Array:
+        return jnp.any(self.busy) | (self.taken[0] < jnp.sum(wanted, dtype=jnp.int32))
+
+
+def start(worker: Worker, shared: Shared, own: list[Array], results: PyTree) -> State:
+    """A lane that is not wanted keeps these `results`."""
+    lanes = jnp.zeros(worker.slots, jnp.int32)
+    memory = worker.memory(shared, [_take(array, lanes) for array in own])
+    return State(lanes > 0, lanes, lanes[:1], memory, results)
+
+
+def finish(
+    worker: Worker, shared: Shared, own: list[Array], wanted: Array, results: PyTree
+) -> PyTree:
+    """Runs all wanted lanes to their end, and returns the results."""
+    return advance(worker, shared, own, wanted, start(worker, shared, own, results))[0].results
+
+
+def advance(
+    worker: Worker,
+    shared: Shared,
+    own: list[Array],
+    wanted: Array,
+    state: State,
+    passes: Array | None = None,
+) -> tuple[State, Array]:
+    """Goes on for at most so many passes, or to the end. It also returns how many it has taken.
+
+    A scalar `wanted` stands for one lane, whose results have no axis for lanes.
+    """
+    limit = jnp.asarray(_NO_LIMIT if passes is None else passes)
+    if not wanted.ndim:
+        return _advance_one(worker, shared, wanted, state, limit)
+
+    def visit(data: PyTree, carry: tuple[State, Array]) -> tuple[State, Array]:
+        (shared, own, order, count, limit), (state, used) = data, carry
+        free = ~state.busy
+        place = state.taken + (jnp.cumsum(free, dtype=jnp.int32) - 1 if worker.slots > 1 else 0)
+        entering = free & (place < count)
+        lanes, real = jnp.where(entering, _take(order, place), state.lanes), entering | state.busy
+        taken = state.taken + jnp.sum(entering, dtype=jnp.int32)
+        own, previous = jax.tree.map(lambda array: _take(array, lanes), (own, state.results))
+        slots = Slots(real, free, previous, limit - used, taken[0] < count)
+        found = worker.advance(shared, own, slots, state.memory)
+        results = jax.tree.map(lambda a, b: _put(a, lanes, real, b), state.results, found.results)
+        used += 0 if passes is None else jnp.maximum(found.passes, 1)
+        return State(real & found.running, lanes, taken, found.memory, results), used
+
+    def visits(data: PyTree, carry: tuple[State, Array]) -> tuple[State, Array]:
+        *_, count, limit = data
+        return jax.lax.while_loop(
+            lambda c: (jnp.any(c[0].busy) | (c[0].taken[0] < count)) & (c[1] < limit),
+            lambda c: visit(data, c),
+            carry,
         )
-        return lockstep.solutions(model, lockstep.run(method, tile, rest))
 
-    if size <= width:
-        found = one_tile(place, jnp.pad(wanted, (0, width - size)), 0)
-        return jax.tree.map(
-            lambda a: jnp.where(wanted.reshape(-1, *[1] * (a.ndim - 1)), a[:size], 0), found
-        )
+    order = jnp.nonzero(wanted, size=len(wanted))[0].astype(jnp.int32)
+    data = shared, own, order, jnp.sum(wanted, dtype=jnp.int32), limit
+    return worker.loop(visits, data, (state, jnp.int32(0)))
 
-    def visit(carry: tuple[_Queue, Solution]) -> tuple[_Queue, Solution]:
-        (lanes, head, tail), results = carry
-        index, real = jax.lax.dynamic_slice_in_dim(lanes, head, width), head + place < tail
-        found = one_tile(index, real, jnp.where(tail - head > width, together // _STRAGGLERS, 0))
-        target = jnp.where(real, index, size)
-        results = jax.tree.map(lambda a, b: a.at[target].set(b, mode="drop"), results, found)
-        again = found.status == RUNNING
-        lanes = lanes.at[jnp.where(again, tail + jnp.cumsum(again) - 1, len(lanes))].set(
-            index, mode="drop"
-        )
-        return _Queue(
-            lanes, jnp.minimum(head + width, tail), tail + jnp.sum(again, dtype=jnp.int32)
-        ), results
 
-    lanes = jnp.nonzero(wanted, size=2 * size + width)[0].astype(jnp.int32)
-    queue = _Queue(lanes, jnp.int32(0), jnp.sum(wanted, dtype=jnp.int32))
-    blank = lockstep.blank_solutions(model, size)
-    return jax.lax.while_loop(lambda c: c[0].head < c[0].tail, visit, (queue, blank))[1]
+def _advance_one(
+    worker: Worker, shared: Shared, wanted: Array, state: State, limit: Array
+) -> tuple[State, Array]:
+    """One lane needs no queue, and XLA compiles it sooner without one."""
+    real, previous = wanted[None], jax.tree.map(lambda a: a[None], state.results)
+    slots = Slots(real, ~state.busy, previous, limit, jnp.bool(False))
+    found = worker.advance(shared, [], slots, state.memory)
+    results = jax.tree.map(lambda a, b: jnp.where(wanted, a[0], b), found.results, state.results)
+    taken = real.astype(jnp.int32)
+    return State(real & found.running, state.lanes, taken, found.memory, results), found.passes
+
+
+# With one slot these use slices, since XLA cannot fuse a loop that has a gather or a scatter.
+def _take(array: Array, index: Array) -> Array:
+    if len(index) == 1:
+        return jax.lax.dynamic_slice_in_dim(array, index[0].astype(jnp.uint32), 1)
+    return jnp.asarray(array).at[index].get(mode="clip")
+
+
+def _put(array: Array, index: Array, real: Array, new: Array) -> Array:
+    if len(index) == 1:  # A visit with one slot has a lane in it.
+        return jax.lax.dynamic_update_slice_in_dim(array, new, index[0].astype(jnp.uint32), 0)
+    return jnp.asarray(array).at[jnp.where(real, index, len(array))].set(new, mode="drop")

@@ -16,7 +16,7 @@ from jax import Array
 from .._compiler.tracing.code import Code
 from .._core.arrays import PyTree
 from .._core.solution import Multipliers, Trajectory
-from .._methods.method import Method
+from .._methods.method import LaneMethod
 from .._problem.local_scaling import local_scaling
 from .._problem.model import Model
 from .._problem.start import Start
@@ -28,7 +28,7 @@ class Call(NamedTuple):
 
     model: Model
     start: Start
-    method: Method
+    method: LaneMethod
     recorded: list[Array]  # what the recording function closes over
 
 

@@ -1,58 +1,36 @@
-"""Runs a method's stages in turn, each only on the problems that the last left unfinished."""
+"""Runs a plan's stages in turn, each only on the problems that the last left unfinished."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arrays import is_readable, select
+from .._compiler.tracing.cache import Options
+from .._core.arrays import is_readable
+from .._core.lanes import Shared
 from .._core.solution import Solution, Status
-from .._methods.auto import Auto
-from .._methods.method import Method, TileMethod
-from .._termination.check import Goal
-from .._termination.convergence import worst
-from . import loop
-from .call import Call, as_solution, flatten
+from .._plan.plan import Route, Stage
+from . import queue, slices, xla_cpu
+from .call import Call, blank_solutions
+from .lanes import EachLane
+from .lockstep import Lockstep, Relay
+from .loop import Steps
+
+#: It runs a stage on the wanted lanes, from the last stage's solutions if there are any.
+Apply = Callable[[Stage, Any, Solution | None], Solution]
 
 
-@dataclass(frozen=True)
-class Stage:
-    """The function that runs one stage. Equal stages share their compiled code."""
-
-    method: Method | None  # or the call's own, whose settings may be traced
-    cap: int | None
-    beats: tuple[Status, ...] = ()  # if any, the only statuses that replace the previous result
-    verbose: bool = False
-
-    def __call__(self, call: Call, previous: Solution | None) -> Solution:
-        model = call.model
-        x0, y0 = call.start.packed(model)
-        x, y = (x0, y0) if previous is None else flatten(model, previous)
-        steps = jnp.int32(0) if previous is None else previous.steps
-        start = loop.unstarted(model, x, y, call.refusal(y0), steps)
-        goal = Goal(call.tol, isinstance(call.method, Auto), _saddle_level(previous, call.tol))
-        method = self.method or call.method
-        feasible = None if previous is None else previous.residuals.feasibility <= call.tol
-        with jax.default_matmul_precision("highest"):
-            end = loop.run(
-                model, method, x0, start, goal, call.max_steps, self.cap, self.verbose, feasible
-            )
-        found = as_solution(model, end)
-        if not self.beats:
-            return found
-        return select(jnp.isin(found.status, np.array(self.beats, np.int32)), found, previous)
-
-
-def _saddle_level(previous: Solution | None, tol: Array) -> Array:
-    """The objective that a solution must get below, if the last stage refused a KKT point."""
-    if previous is None:
-        return jnp.full_like(tol, jnp.inf)
-    refused = (previous.status == Status.STALLED) & (worst(previous.residuals) <= tol)
-    return jnp.where(refused, previous.objective, jnp.inf)
+def in_turn(apply: Apply, call: Call, wanted: Any) -> Solution:
+    """A stage that is known not to be needed is not compiled."""
+    leading, *later = call.plan.stages
+    solution = apply(leading, wanted, None)
+    for stage in later:
+        wanted = _unfinished(solution, wanted, call.max_steps)
+        if not isinstance(wanted, np.ndarray | np.bool_) or wanted.any():
+            solution = apply(stage, wanted, solution)
+    return solution
 
 
 def _unfinished(solution: Solution, wanted: Any, max_steps: Any) -> Any:
@@ -65,24 +43,44 @@ def _unfinished(solution: Solution, wanted: Any, max_steps: Any) -> Any:
     return wanted & hopeful & (steps < max_steps)
 
 
-def run(
-    apply: Callable[[Stage, Array, Solution | None], Solution],
-    methods: list[tuple[Method, int | None]],
-    wanted: Any,
-    max_steps: Array,
-    linear: bool,
-) -> Solution:
-    """`apply(stage, wanted, previous)` runs a stage. One that is not needed is not compiled.
+def worker(stage: Stage, slots: int, threaded: bool = False, library: bool = True) -> Any:
+    """The `queue.Worker` that takes this stage's route."""
+    if stage.route in (Route.ONE_BY_ONE, Route.SIDE_BY_SIDE):
+        return EachLane(Steps(stage), slots, stage.route is Route.SIDE_BY_SIDE, library)
+    return (Relay if stage.route is Route.RELAY else Lockstep)(stage.method, slots, threaded)
 
-    `linear` says whether the constraints are known to be.
-    """
-    leading, *later = (Stage(None if jax.tree.leaves(m) else m, cap) for m, cap in methods)
-    solution = apply(leading, wanted, None)
-    for stage in later:
-        if isinstance(leading.method, TileMethod):
-            # That is a complete method, so only a proof overrules its failure.
-            stage = replace(stage, beats=(Status.SOLVED, *[Status.INFEASIBLE] * linear))
-        wanted = _unfinished(solution, wanted, max_steps)
-        if not isinstance(wanted, np.ndarray | np.bool_) or wanted.any():
-            solution = apply(stage, wanted, solution)
-    return solution
+
+def options(stage: Stage, shared: Shared, own: list[Array], wanted: Any) -> Options:
+    """What to ask of XLA, for a stage that runs now."""
+    call = shared.fill(own)
+    if call.plan.placement.accelerator or stage.route is Route.LOCKSTEP:
+        return ()
+    if not wanted.ndim:
+        quick = xla_cpu.around_native_code if call.plan.native else xla_cpu.quick_compilation
+        return quick(call.model)
+    lane = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in own]
+    return () if call.plan.native else xla_cpu.without_library((shared, lane))
+
+
+def now(shared: Shared, own: list[Array], wanted: Any) -> Solution:
+    """Solves one call, or one chunk of a batch, before it returns."""
+    call = shared.fill(own)
+
+    def apply(stage: Stage, wanted: Any, previous: Solution | None) -> Solution:
+        asked = options(stage, shared, own, wanted)
+        runner = worker(stage, stage.visit, library=not asked)
+        return slices.run(runner, call.plan.placement, asked, shared, own, wanted, previous)
+
+    return in_turn(apply, call, wanted)
+
+
+def staged(shared: Shared, own: list[Array], wanted: Array) -> Solution:
+    """Solves one device's lanes, as part of the user's own program."""
+    call = shared.fill(own)
+
+    def apply(stage: Stage, wanted: Array, previous: Solution | None) -> Solution:
+        results = blank_solutions(call.model, wanted.shape) if previous is None else previous
+        runner = worker(stage, stage.staged_visit(wanted.size), threaded=True)
+        return queue.finish(runner, shared, own, wanted, results)
+
+    return in_turn(apply, call, wanted)

@@ -142,6 +142,22 @@ def fused_loop(
     return call(count, [a for a in leaves if a.size])
 
 
+def fused(
+    function: Callable[[PyTree, PyTree], PyTree], data: PyTree, carry: PyTree, library: bool
+) -> PyTree:
+    """`function(data, carry)`, which gives a new carry, as one native function if that is safe."""
+    code = trace(function, data, carry)
+    constants, code = list(code.body.constants), code.with_constants(())
+
+    def body(_: Array, given: PyTree, carry: PyTree) -> PyTree:
+        leaves = jax.tree.leaves((given[1], carry))
+        return code.output.tree(code.with_constants(given[0])([], *leaves))
+
+    if can_fuse(code, library):
+        return fused_loop(body, jnp.int32(1), (constants, data), carry)
+    return body(jnp.int32(0), (constants, data), carry)
+
+
 def repeat(step: Callable[[PyTree], PyTree], count: int, state: PyTree) -> PyTree:
     """`count` cheap steps of a tile, inside a call that has the options of `wide_vectors`."""
     if _VERSION[:2] == (0, 12):

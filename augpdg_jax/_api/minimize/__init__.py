@@ -1,11 +1,13 @@
 """`minimize`, with SciPy's interface."""
 
-from collections.abc import Callable, Iterator, Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
 
 from ..._calls import inputs
+from ..._calls.iterates import solve_watched
 from ..._calls.solve import solve
 from ..._core.arrays import is_traced
 from ..._core.solution import Solution
@@ -14,9 +16,9 @@ from ..._methods.method import Method
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
-# Each iterate costs a solve up to it. So after this many, a callback gets only those a tenth
-# further on each time, which keeps the rest of the cost to about ten solves.
-_EVERY_STEP, _THINNING = 100, 10
+
+class _Stop(Exception):
+    """The callback has stopped the solve, at the result that is this exception's argument."""
 
 
 def minimize(
@@ -51,8 +53,7 @@ def minimize(
             As in SciPy, `"ineq"` means `fun(x) >= 0`.
         tol: As for `solve`, but at least 1e-12.
         callback: `callback(xk)`, `callback(intermediate_result)` or `callback(xk, state)`. It is
-            called after each of the first 100 steps and then less often, with the point that
-            `maxiter` would return there. It may raise `StopIteration`. It slows the solve.
+            called after each step with the iterate, and may raise `StopIteration`.
         options: `maxiter`, `disp` and `return_all`, here or as keywords. Those that tune SciPy's
             own methods are ignored, and any other warns. `disp` prints the log of
             `solve(..., verbose=True)`, and then a summary.
@@ -90,25 +91,25 @@ def minimize(
         problem = forms.problem(fun, args, jac, bounds, limits, x0)
         model = inputs.prepare(problem, x0, None, None)[0]
 
-    # The setting is changed only around these, so that the callback runs under the user's own.
-    def run(max_steps: int, verbose: bool = False) -> Solution:
-        settings: dict[str, Any] = {"method": chosen.method, "tol": chosen.tol}
-        with jax.enable_x64(True):
-            return solve(problem, x0, max_steps=max_steps, verbose=verbose, **settings)
-
     def report(solution: Solution) -> "OptimizeResult":
-        with jax.enable_x64(True):
-            return results.result(model, limits, solution, bounds is not None, chosen.name)
+        return results.result(model, limits, solution, bounds is not None, chosen.name)
 
-    watched, path = callback is not None or chosen.return_all, [x0]
-    for solution in _iterates(run, chosen.max_steps) if watched else ():
+    def visit(solution: Solution) -> None:
         result = report(solution)
-        path += [result.x.copy()] * chosen.return_all
-        if stops(result):
-            result.update(results.STOPPED)
-            break
-    else:
-        result = report(run(chosen.max_steps, verbose=chosen.disp))
+        path.extend([result.x.copy()] * chosen.return_all)
+        with jax.enable_x64(callers_x64):
+            if stops(result):
+                raise _Stop(result)
+
+    path, callers_x64 = [x0], jax.enable_x64.value
+    watched = callback is not None or chosen.return_all
+    run: Any = functools.partial(solve_watched, callback=visit) if watched else solve
+    settings: dict[str, Any] = {"method": chosen.method, "tol": chosen.tol, "verbose": chosen.disp}
+    with jax.enable_x64(True):
+        try:
+            result = report(run(problem, x0, max_steps=chosen.max_steps, **settings))
+        except _Stop as stop:
+            result = optimize.OptimizeResult(stop.args[0], **results.STOPPED)
     if not limits:
         default = "bfgs" if bounds is None else "l-bfgs-b"
         with jax.enable_x64(True):
@@ -116,23 +117,5 @@ def minimize(
     if chosen.return_all:
         result.allvecs = path
     if chosen.disp:
-        jax.effects_barrier()  # the log comes first
         print(results.summary(result))
     return result
-
-
-def _iterates(run: Callable[[int], Solution], max_steps: int) -> Iterator[Solution]:
-    """The solve, cut short after 1, 2, ... steps, and last as it ends.
-
-    A solve is deterministic, and its limit is only a number to the compiled code. Resuming from the
-    last point would be quicker, but would lose the method's state and so change the answer.
-    """
-    done = 0
-    while done < max_steps:
-        limit = min(done + (1 if done < _EVERY_STEP else done // _THINNING), max_steps)
-        solution = run(limit)
-        if int(solution.steps) > done:
-            yield solution
-        if int(solution.steps) < limit:
-            return
-        done = limit

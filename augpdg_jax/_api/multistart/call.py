@@ -1,7 +1,6 @@
 """`multistart`, and the checks of its own arguments."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -16,25 +15,15 @@ from ..._core import settings
 from ..._core.arrays import PyTree, cast, is_readable, whole_number
 from ..._core.leaves import numeric
 from ..._core.problem import Problem
-from ..._core.solution import Multipliers, Solution, Status
+from ..._core.solution import Multipliers
 from ..._methods.auto import Auto
-from ..._methods.method import Method, without_fallback
+from ..._methods.method import Method
 from ..._problem.model import Model
 from .minima import Merged, merge
 from .result import MultistartResult
 from .starts import draw
 
 _AUTO = Auto()
-_VERDICTS = Status.INFEASIBLE, Status.UNBOUNDED  # which the fallback does not try again
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _WithoutFallback(Auto):
-    """Of many starts some nearly always fail, and the fallback takes long to compile."""
-
-    def stages(self, model: Model) -> list[tuple[Method, int | None]]:
-        return without_fallback(super().stages(model))
 
 
 def multistart(
@@ -79,25 +68,18 @@ def multistart(
         else:
             leaves = _given(model, starts)
     starts = numeric(x0)[1](model.program.variables.tree(leaves))
-
-    def solve(method: Method) -> Solution:
-        return solve_batch(
-            problem,
-            starts,
-            params,
-            multipliers=multipliers,
-            method=method,
-            tol=tol,
-            max_steps=max_steps,
-            devices=devices,
-            progress=progress,
-            verbose=verbose,
-        )
-
-    automatic = type(method) is Auto
-    solutions = solve(_WithoutFallback() if automatic else method)
-    if automatic and _needs_fallback(solutions.status):
-        solutions = solve(method)
+    solutions = solve_batch(
+        problem,
+        starts,
+        params,
+        multipliers=multipliers,
+        method=method,
+        tol=tol,
+        max_steps=max_steps,
+        devices=devices,
+        progress=progress,
+        verbose=verbose,
+    )
     merged = _trimmed(compiled(merge)(model, leaves, numeric(solutions)[0]))
     best, minima = (inputs.like_start(solution, x0) for solution in merged[:2])
     return MultistartResult(best, minima, merged.counts, merged.reached, starts, solutions)
@@ -126,14 +108,6 @@ def _given(model: Model, starts: PyTree) -> list[Array]:
             f"at least 1, got {jax.tree.map(np.shape, numbers)}"
         )
     return [cast(leaf, model.dtype) for leaf in variables.conform(numbers, "starts", (count,))]
-
-
-@settings.own()
-def _needs_fallback(status: Array) -> bool:
-    if not is_readable(status):
-        return False
-    seen = set(np.asarray(status).tolist())
-    return Status.SOLVED not in seen and not seen.issubset(_VERDICTS)
 
 
 @settings.own()

@@ -6,9 +6,11 @@ and count of lanes, and is then kept on disk.
 """
 
 import functools
+import itertools
 import math
 import threading
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import chex
@@ -18,9 +20,10 @@ import numpy as np
 from jax import Array
 
 from ..._core.arrays import PyTree
+from ..._core.packing import Packed, as_tiles, from_tiles
 from ..tracing.code import trace
 from . import ffi, stored, threads
-from .builder import Buffer, Builder, Vector
+from .builder import Buffer, Builder, Index, Vector
 from .fusion import Arrays, Node, Store, Value
 from .translate import Translator
 
@@ -37,6 +40,7 @@ def call(
     like: Array,
     *arguments: PyTree,
     threaded: bool = True,
+    memory: Packed | None = None,
 ) -> PyTree:
     """`function(*static, *arguments)`, for the dtype and the lanes of the array `like`.
 
@@ -44,11 +48,13 @@ def call(
     share an array of truth values. The function may use elementwise arithmetic, `while_loop`,
     `switch`, `any` and `sum` over the lanes, and `primitives`. It must not compute with a length.
     It is applied to `LANES` lanes at a time, on all cores if `threaded`.
+
+    With `memory`, the tiles have that one's width. The function then gets the pytree in it as its
+    last argument, and returns its results and a new such pytree, which this call packs again.
     """
     dtype, lanes = np.dtype(like.dtype), like.shape[1]
-    width = min(lanes, LANES)
+    width = memory.width if memory else min(lanes, LANES)
     chex.assert_is_divisible(lanes, width)
-    tiles = lanes // width
 
     def operand(leaf: Array) -> Array:
         if _is_table(leaf):
@@ -56,53 +62,48 @@ def call(
         if _is_shared_mask(leaf):
             return -leaf.astype(np.int32).reshape(len(leaf))
         spread = jnp.broadcast_to(leaf.astype(dtype), (len(leaf) if leaf.ndim else 1, lanes))
-        return spread.reshape(-1, tiles, width).swapaxes(0, 1)
+        return as_tiles(spread, width)
 
     def result(array: Array, traced: Any) -> Array:
-        array = array.swapaxes(0, 1).reshape(-1, lanes)
-        return (array if traced.ndim == 2 else array[0]).astype(traced.dtype)
+        return (from_tiles(array) if traced.ndim == 2 else array.ravel()).astype(traced.dtype)
 
-    arguments = jax.tree.map(jnp.asarray, arguments)
+    # The arguments that stay on the host are converted there, and cost XLA no operation.
+    arguments = jax.tree.map(lambda a: a if isinstance(a, Array) else np.asarray(a), arguments)
     operands = list(map(operand, jax.tree.leaves(arguments)))
+    signature, real = _signature(arguments, memory, dtype, width)
+    with _lock:
+        found = _loaded(function, static, signature)
+    results, structure = jax.tree.flatten(found.results)
+
+    tiles = lanes // width
+    sizes = [(tiles, real[a.shape[0]] if a.ndim == 2 else 1) for a in results]
+    if memory:
+        operands.append(memory.array)
+        sizes.append((tiles, memory.array.shape[1]))
     workers = min(tiles, threads.available()) if threaded else 1
-    layout = _Layout(dtype, tiles, width, workers)
-    return jax.tree.map(result, *_launch(function, static, layout, arguments, operands))
+    sizes.append((workers, sum(real[length] for length in found.workspace)))
+    outputs = [jax.ShapeDtypeStruct((*size, width), dtype) for size in sizes]
+    arrays = jax.ffi.ffi_call(found.handler.name, outputs)(*operands)
+    returned = jax.tree.unflatten(structure, list(map(result, arrays, results)))
+    return (returned, replace(memory, array=arrays[-2])) if memory else returned
 
 
-def call_on_lanes(
-    function: Callable[..., PyTree], static: tuple[Hashable, ...], *arguments: PyTree
-) -> PyTree:
-    """As `call`, for one lane after another, and with no array moved or cast on the way.
+class _Signature(NamedTuple):
+    """All that the machine code depends on, of a call's arguments."""
 
-    An array of the lanes is `[lanes, entries, 1]`, and all of those have one floating dtype, as the
-    results must. Any other leaf is an array of truth values `[entries, 1]`, which all lanes share.
-    """
-    leaves, structure = jax.tree.flatten(arguments)
-    like = next(leaf for leaf in leaves if leaf.ndim == 3)
-    shapes = [jax.ShapeDtypeStruct(leaf.shape[-2:], leaf.dtype) for leaf in leaves]
-    operands = [leaf if leaf.ndim == 3 else -leaf.astype(np.int32)[:, 0] for leaf in leaves]
-    layout = _Layout(np.dtype(like.dtype), len(like), 1, 1)
-    return _launch(function, static, layout, jax.tree.unflatten(structure, shapes), operands)[0]
-
-
-class _Layout(NamedTuple):
     dtype: np.dtype
-    tiles: int
     width: int
-    workers: int
+    structure: Any
+    shapes: tuple[jax.ShapeDtypeStruct, ...]  # These have stand-ins for their lengths.
+    packed: int  # So many of the last leaves lie in the memory.
 
 
-def _launch(
-    function: Callable[..., PyTree],
-    static: tuple[Hashable, ...],
-    layout: _Layout,
-    arguments: PyTree,
-    operands: list[Array],
-) -> tuple[PyTree, PyTree]:
-    """The results as `[tiles, entries, lanes]`, and as traced. `arguments` gives only shapes."""
-    dtype, tiles, width, workers = layout
-    leaves, structure = jax.tree.flatten(arguments)
-    stand_ins: dict[Hashable, int] = {}  # arrays of equal length are taken always to be so
+def _signature(
+    arguments: tuple[PyTree, ...], memory: Packed | None, dtype: np.dtype, width: int
+) -> tuple[_Signature, dict[int, int]]:
+    """It also returns the real length for each stand-in."""
+    leaves, structure = jax.tree.flatten((*arguments, memory.shapes()) if memory else arguments)
+    stand_ins: dict[Hashable, int] = {}  # Arrays of equal length are taken always to be so.
     real, shapes = {1: 1}, []
     for index, leaf in enumerate(leaves):
         length, traced = leaf.shape[0] if leaf.ndim else 1, 1
@@ -110,16 +111,10 @@ def _launch(
             key = ("table", index) if _is_table(leaf) else length
             traced = stand_ins.setdefault(key, _FIRST_LENGTH + len(stand_ins))
             real[traced] = length
-        shapes.append(jax.ShapeDtypeStruct((traced, width)[: leaf.ndim], leaf.dtype))
-    with _lock:
-        found = _loaded(function, static, dtype, width, structure, tuple(shapes))
-    results, structure = jax.tree.flatten(found.results)
-    lengths = [real[a.shape[0]] if a.ndim == 2 else 1 for a in results]
-    scratch = workers, sum(real[length] for length in found.workspace)
-    sizes = [*((tiles, length) for length in lengths), scratch]
-    outputs = [jax.ShapeDtypeStruct((*size, width), dtype) for size in sizes]
-    arrays = jax.ffi.ffi_call(found.handler.name, outputs)(*operands)
-    return jax.tree.unflatten(structure, arrays[:-1]), found.results
+        kind = jax.dtypes.canonicalize_dtype(leaf.dtype)
+        shapes.append(jax.ShapeDtypeStruct((traced, width)[: leaf.ndim], kind))
+    packed = len(memory.parts) if memory else 0
+    return _Signature(dtype, width, structure, tuple(shapes), packed), real
 
 
 def _is_table(array: Any) -> bool:
@@ -132,36 +127,44 @@ def _is_shared_mask(array: Any) -> bool:
 
 @functools.cache
 def _loaded(
-    function: Callable[..., PyTree], static: tuple[Hashable, ...], *signature: Any
+    function: Callable[..., PyTree], static: tuple[Hashable, ...], signature: _Signature
 ) -> stored.Compiled:
     found = stored.get(
-        function, static, repr(signature), lambda: _compile(function, static, *signature)
+        function, static, repr(signature), lambda: _compile(function, static, signature)
     )
     ffi.register(found.handler)
     return found
 
 
 def _compile(
-    function: Callable[..., PyTree],
-    static: tuple[Hashable, ...],
-    dtype: np.dtype,
-    width: int,
-    structure: Any,
-    shapes: tuple[Any, ...],
+    function: Callable[..., PyTree], static: tuple[Hashable, ...], signature: _Signature
 ) -> stored.Compiled:
+    dtype, width, structure, shapes, packed = signature
+    given = len(shapes) - packed
+
+    def with_floats_in_memory(*arguments: PyTree) -> tuple[PyTree, PyTree]:
+        returned = function(*static, *arguments)
+        results, state = returned if packed else (returned, ())
+        return results, jax.tree.map(lambda leaf: leaf.astype(dtype), state)
+
     with jax.numpy_dtype_promotion("standard"):
-        code = trace(functools.partial(function, *static), *structure.unflatten(shapes))
+        code = trace(with_floats_in_memory, *structure.unflatten(shapes))
     results = [variable.aval for variable in code.body.jaxpr.outvars]
+    assert all(a.dtype != bool for a in results), "a mask must be returned as numbers"
     used: list[int] = []
 
     def emit(k: Builder, *buffers: Buffer) -> None:
-        inputs, outputs = buffers[: len(shapes)], buffers[len(shapes) : -1]
-        pairs = list(zip(shapes, inputs, strict=True))
+        pairs = zip(shapes[:given], buffers, strict=False)
         lengths = {a.shape[0]: buffer.length for a, buffer in pairs if a.ndim and a.shape[0] != 1}
         strip = Builder(k.code, dtype, math.gcd(width, _STRIP_BYTES // dtype.itemsize))
         arrays = Arrays(strip, lengths, buffers[-1])
-        values = Translator(arrays).run(code.body, [_argument(strip, *pair) for pair in pairs], [])
-        assert all(a.dtype != bool for a in results), "a mask must be returned as numbers"
+        inputs, outputs = buffers[:given], buffers[given:-1]
+        if packed:
+            sizes = [arrays.lengths[shape.shape[0]] for shape in shapes[given:]]
+            inputs += _parts(outputs[0], sizes)
+            outputs = outputs[1:-1] + _parts(outputs[-1], sizes)
+        arguments = [_argument(strip, *pair) for pair in zip(shapes, inputs, strict=True)]
+        values = Translator(arrays).run(code.body, arguments, [])
         places = [
             Store(a.shape[0] if a.ndim == 2 else 1, buffer)
             for a, buffer in zip(results, outputs, strict=True)
@@ -169,10 +172,17 @@ def _compile(
         arrays.assign(list(zip(places, values, strict=True)), [])
         used.extend(store.length for store in arrays.allocated if store.length > 1)
 
-    tables = [_is_table(shape) or _is_shared_mask(shape) for shape in shapes]
-    handler = ffi.build(function.__name__, emit, tables, len(results) + 1, dtype, width)
+    memory = [False] * bool(packed)
+    tables = [_is_table(shape) or _is_shared_mask(shape) for shape in shapes[:given]] + memory
+    count = len(results) - packed + len(memory) + 1  # The last result is the workspace.
+    handler = ffi.build(function.__name__, emit, tables, count, dtype, width)
     described = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in results]
-    return stored.Compiled(handler, code.output.tree(described), used)
+    return stored.Compiled(handler, code.output.tree(described)[0], used)
+
+
+def _parts(whole: Buffer, sizes: list[Index]) -> tuple[Buffer, ...]:
+    starts = itertools.accumulate(sizes, initial=whole.builder.shared(whole.builder.index(0)))
+    return tuple(map(whole.part, starts, sizes))
 
 
 def _argument(k: Builder, shape: Any, buffer: Buffer) -> Value:

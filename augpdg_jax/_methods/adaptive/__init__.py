@@ -19,7 +19,7 @@ from ..._core.solution import RUNNING, Status
 from ..._problem import lagrangian
 from ..._problem.local_scaling import LocalScaling
 from ..._problem.model import Model
-from ..method import Method, Signals
+from ..method import LaneMethod, Signals
 from ..penalty import penalties, typical_curvature
 from . import constants as tuned
 from . import spectral
@@ -28,7 +28,7 @@ from .state import State
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Adaptive(Method):
+class Adaptive(LaneMethod):
     """Gradient steps on the augmented Lagrangian, with nothing to tune and O(n + m) memory.
 
     `x` takes projected Barzilai-Borwein steps, with a diagonal preconditioner and a nonmonotone

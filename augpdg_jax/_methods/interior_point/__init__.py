@@ -6,12 +6,9 @@ from typing import Any, ClassVar
 import jax
 from jax import Array
 
-from ..._core import memory
 from ..._core.solution import Outcome
 from ..._kkt.system import System
-from ..._kkt.tile import sizes
-from ..._problem.model import Model
-from ..method import Line, Method, TileMethod
+from ..method import Line, TileMethod
 from . import iteration, line_search, log_line, start
 from .state import State
 
@@ -31,27 +28,12 @@ class InteriorPoint(TileMethod):
     """
 
     default_steps: ClassVar[int] = 2000
-    sparse: ClassVar[bool] = True
+    vectors: ClassVar[int] = 40
     more_columns: ClassVar[str] = log_line.COLUMNS
 
     @staticmethod
     def format_more(*values: Any) -> str:
         return log_line.format_more(*values)
-
-    def workspace(self, model: Model) -> int:
-        n, m = sizes(model)
-        if model.structure:
-            return 40 * (n + m) + model.structure.slots + len(model.tables.ldl.column_rows)
-        return 40 * (n + m) + 6 * n * model.size
-
-    def stages(self, model: Model) -> list[tuple[Method, int | None]]:
-        why = f"No sparse factorisation is possible: {model.refusal}. " if model.refusal else ""
-        memory.require(
-            self.workspace(model) * model.dtype.itemsize,
-            f"InteriorPoint() on {model.program.variables.size:,} variables",
-            f"{why}Use Newton(dense=False) or the default method, which need no matrix.",
-        )
-        return super().stages(model)
 
     def begin(self, system: System, x: Array, y: Array, warm: Array, refusal: Array) -> State:
         return start.initial(system, x, y, warm, refusal)

@@ -2,7 +2,9 @@
 
 import jax.numpy as jnp
 
+from ..._core.solution import RUNNING
 from ..method import Line
+from .line_search import trial_point
 from .state import Phase, State
 
 COLUMNS = "     alpha        mu   damping  phase"
@@ -10,11 +12,11 @@ COLUMNS = "     alpha        mu   damping  phase"
 
 def of_pass(old: State, new: State) -> Line:
     """The point that a pass has stepped from, or ended at."""
-    active, taken = old.phase == Phase.ACTIVE_SET, old.search.alpha
-    x = old.iterate.x + jnp.where(taken > 0, taken * old.search.direction.x, 0)
-    x, alpha = jnp.where(active, old.active_set.x, x), jnp.where(active, old.steps > 0, taken)
+    active, (x, _, y) = old.phase == Phase.ACTIVE_SET, trial_point(old)
+    reached = (old.status == RUNNING) & ((new.steps > old.steps) | (new.status != RUNNING))
+    alpha = jnp.where(active, old.steps > 0, old.search.alpha)
     barrier = (jnp.where(active, 0, a) for a in (new.mu, new.damping))
-    return Line(old.steps, x, *new.latest, (alpha, *barrier, old.phase))
+    return Line(jnp.where(reached, old.steps, -1), x, y, *new.latest, (alpha, *barrier, old.phase))
 
 
 def format_more(alpha: float, mu: float, damping: float, phase: int) -> str:

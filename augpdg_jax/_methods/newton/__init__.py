@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core import memory
 from ..._core.arrays import finite_or, largest, ratio
 from ..._core.solution import RUNNING, Status
 from ..._linalg.dense import DENSE_LIMIT
@@ -23,7 +22,7 @@ from ..._problem import lagrangian
 from ..._problem.lagrangian import Point, block_width
 from ..._problem.local_scaling import LocalScaling
 from ..._problem.model import Model
-from ..method import Method, Signals
+from ..method import LaneMethod, Signals
 from ..penalty import penalties, typical_curvature
 from . import constants as tuned
 from .direction import newton_direction
@@ -52,7 +51,7 @@ class State:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Newton(Method):
+class Newton(LaneMethod):
     """Damped semismooth Newton steps on the augmented Lagrangian, for ill-conditioned problems.
 
     Args:
@@ -75,26 +74,17 @@ class Newton(Method):
         if self.dense is not None and not isinstance(self.dense, bool):
             raise TypeError(f"dense must be True, False or None, got {self.dense!r}")
 
-    def _is_dense(self, model: Model) -> bool:
+    def factorises(self, model: Model) -> bool:
         return model.program.variables.size <= DENSE_LIMIT if self.dense is None else self.dense
 
     def workspace(self, model: Model) -> int:
         n = model.program.variables.size
         matrices = (
             5 * n * n + 4 * min(n, block_width(model.size)) * model.size
-            if self._is_dense(model)
+            if self.factorises(model)
             else 0
         )
         return super().workspace(model) + matrices
-
-    def stages(self, model: Model) -> list[tuple[Method, int | None]]:
-        if self._is_dense(model):
-            memory.require(
-                self.workspace(model) * model.dtype.itemsize,
-                f"A dense factorisation for {model.program.variables.size:,} variables",
-                "Use Newton(dense=False) or the default method, which need no matrix.",
-            )
-        return super().stages(model)
 
     def init(self, model: Model, x: Array, lam: Array, penalty_factor: Array | float = 1) -> State:
         ones, zero = jnp.ones_like(lam), jnp.zeros((), model.dtype)
@@ -136,7 +126,9 @@ class Newton(Method):
         old = evaluate(state.x)
         active_rho = jnp.where(old.y > model.floor, state.rho, 0)
         operator = lagrangian.kkt_operator(model, old.x, state.multipliers)
-        solver = (Dense if self._is_dense(model) else MatrixFree)(operator, state.scale, active_rho)
+        solver = (Dense if self.factorises(model) else MatrixFree)(
+            operator, state.scale, active_rho
+        )
         direction = newton_direction(model, solver, old, state.damping, state.metric)
         found = search(model, evaluate, old, direction.dx, state.scale)
         new, full = found.best, found.step_size > tuned.FULL_STEP

@@ -1,0 +1,145 @@
+"""Runs a queue now, in slices of a fraction of a second, so that Ctrl-C is heard between them."""
+
+import contextlib
+import contextvars
+import threading
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._compiler.tracing.cache import Cache, Options, compiled
+from .._core import settings
+from .._core.arrays import PyTree
+from .._core.lanes import Shared
+from .._core.solution import Solution
+from .._plan import placement
+from .._plan.placement import Placement
+from . import queue
+from .call import blank_solutions
+
+_SECONDS = 0.25  # A slice aims at this length. It leaves room for passes that cost more than usual.
+_GROWTH = 8  # A slice has at most so many times the passes of the one before.
+_MOST_PASSES = 2**24  # A float32 counts exactly up to this.
+
+_stop: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("stop", default=None)
+
+
+class Stopped(Exception):
+    """Another thread has asked this one to give up its lanes."""
+
+
+@contextlib.contextmanager
+def until(stop: threading.Event) -> Iterator[None]:
+    """In this context, a run raises `Stopped` after the slice in which `stop` is set."""
+    token = _stop.set(stop)
+    try:
+        yield
+    finally:
+        _stop.reset(token)
+
+
+@dataclass
+class _Pace:
+    """What is kept from one call of a compiled program to the next."""
+
+    first: queue.State  # Its arrays are NumPy's zeros, which take no memory until they are written.
+    passes: int = 1
+
+    def learn(self, used: int, seconds: float) -> None:
+        if used:
+            affordable = int(used * _SECONDS / max(seconds, 1e-9))
+            self.passes = max(1, min(affordable, _GROWTH * self.passes, _MOST_PASSES))
+
+
+_paces: Cache[_Pace] = Cache(48)
+
+
+def run(
+    worker: queue.Worker,
+    where: Placement,
+    options: Options,
+    shared: Shared,
+    own: list[Array],
+    wanted: Array,
+    previous: Solution | None,
+) -> Solution:
+    """The wanted lanes' solutions. The other lanes keep `previous`, or else have zeros."""
+    pace = _pace(worker, where, shared, own, wanted)
+    state = first_state(worker, where, shared, own, wanted, previous)
+    advance, stop = compiled(_advance, worker, where, options=options), _stop.get()
+    while True:
+        began = time.perf_counter()
+        with quietly():
+            state, report = advance(shared, own, wanted, state, np.int32(pace.passes))
+            used, unfinished = np.asarray(report).tolist()
+        pace.learn(used, time.perf_counter() - began)
+        if not unfinished:
+            return state.results
+        if stop is not None and stop.is_set():
+            raise Stopped
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """A state holds NaN and infinity on purpose, which JAX's debugging aids must let pass."""
+    with settings.own(), jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
+@settings.own()
+def first_state(
+    worker: queue.Worker,
+    where: Placement,
+    shared: Shared,
+    own: list[Array],
+    wanted: Array,
+    previous: Solution | None,
+) -> queue.State:
+    """It lies where the later states will, or the second slice would be compiled again."""
+    state = _pace(worker, where, shared, own, wanted).first
+    if where.mesh is not None or where.device is not None:
+        state = where.put(state, True)
+    elif (array := placement.committed((shared, own))) is not None and len(array.devices()) == 1:
+        state = jax.device_put(state, array.sharding)
+    return state if previous is None else state._replace(results=previous)
+
+
+def _pace(
+    worker: queue.Worker, where: Placement, shared: Shared, own: list[Array], wanted: Array
+) -> _Pace:
+    def start(shared: Shared, local: tuple[list[Array], Array]) -> queue.State:
+        results = blank_solutions(shared.fill(local[0]).model, local[1].shape)
+        return queue.start(worker, shared, local[0], results)
+
+    @settings.own()
+    def build() -> _Pace:
+        shapes = jax.eval_shape(where.per_device(start), shared, (own, wanted))
+        return _Pace(jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes))
+
+    leaves, structure = jax.tree.flatten((shared, own, wanted))
+    return _paces.get((worker, where, structure, *(np.shape(leaf) for leaf in leaves)), build)
+
+
+def _advance(
+    worker: queue.Worker,
+    where: Placement,
+    shared: Shared,
+    own: list[Array],
+    wanted: Array,
+    state: queue.State,
+    passes: Array,
+) -> tuple[queue.State, Array]:
+    """The new state, and one array with the passes taken and whether any lane is unfinished."""
+
+    def on_device(common: tuple[Shared, Array], local: PyTree) -> tuple[queue.State, Array]:
+        (shared, passes), (own, wanted, state) = common, local
+        state, used = queue.advance(worker, shared, own, wanted, state, passes)
+        return state, jnp.stack([used, state.is_unfinished(wanted).astype(jnp.int32)])[None]
+
+    state, reports = where.per_device(on_device)((shared, passes), (own, wanted, state))
+    return state, where.put(jnp.max(reports, axis=0), False) if where.mesh else reports[0]
