@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from augpdg_jax._compiler.native import probe
-from augpdg_jax._plan import analysis, planner
+from augpdg_jax._plan import analysis, costs
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -52,8 +52,14 @@ def compilations():
 def no_tape(monkeypatch):
     """Every problem is refused a tape, and so gets array derivatives."""
     monkeypatch.setattr(analysis, "_choices", analysis.Cache(1))
-    for name in ("_OPERATIONS", "_OPERATIONS_AN_ENTRY", "_OPERATIONS_IF_LARGE"):
-        monkeypatch.setattr(analysis, name, 0)
+    for name in (
+        "_WORK",
+        "_WORK_AN_ENTRY",
+        "_OPERATIONS",
+        "_OPERATIONS_AN_ENTRY",
+        "_OPERATIONS_IF_LARGE",
+    ):
+        monkeypatch.setattr(costs, name, 0)
 
 
 @pytest.fixture
@@ -65,4 +71,5 @@ def no_machine_code(monkeypatch):
 @pytest.fixture
 def no_factor(no_tape, monkeypatch):
     """Every problem is refused a tape, and the default takes it for too large to factorise."""
-    monkeypatch.setattr(planner, "_LARGEST_MATRIX", 0)
+    for name in ("_LARGEST_MATRIX", "_LARGEST_FOR_LAPACK"):
+        monkeypatch.setattr(costs, name, 0)

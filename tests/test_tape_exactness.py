@@ -41,7 +41,7 @@ def _is_taken(function, x, params):
         return jnp.concatenate([jnp.ravel(a).astype(x.dtype) for a in parts])
 
     model = inputs.prepare(ap.Problem(lambda x, p: x @ x, equality=rows), x, params, None)[0]
-    backend, route, _ = choice_for(model)
+    backend, route, *_ = choice_for(model)
     if route is not Route.NATIVE:
         return False
     expected, tolerance = jax.jit(rows)(x, params), 100 * np.finfo(x.dtype).eps

@@ -97,7 +97,7 @@ def analyse(
     if any(code.body.jaxpr.effects for code in model.program.code.values()):
         raise Unsupported("it has side effects, such as printing")
     graph = Graph(limits.operations)
-    leaves = [_leaf(graph, *pair) for pair in zip(model.numbers(), knowledge, strict=True)]
+    leaves = [leaf_nodes(graph, *pair) for pair in zip(model.numbers(), knowledge, strict=True)]
     # No two kinds of array get the same length, so that one native function serves all problems.
     variables = max(n, 2)
     rows = _other_than(m, variables)
@@ -198,7 +198,7 @@ def _derivatives(model: Model, n: int, kept: np.ndarray) -> Body:
     return trace(function, list(map(describe, model.numbers())), *shapes).body
 
 
-def _leaf(graph: Graph, leaf: Any, known: Knowledge) -> Nodes:
+def leaf_nodes(graph: Graph, leaf: Any, known: Knowledge) -> Nodes:
     if known.values is not None:
         return graph.constants(known.values)
     present = np.ones(leaf.shape, bool) if known.present is None else known.present

@@ -6,6 +6,7 @@ import scipy.sparse.linalg
 
 _DENSE = 10  # times the root of the size: the degree from which AMD, too, orders a node last
 _DOMINANCE = 1e3  # times the size: a diagonal beside which SuperLU drops all else
+_COARSE = 2.5  # A larger coarse graph shows more of the fill, and takes longer to order.
 
 
 class TooMuchFill(Exception):
@@ -69,3 +70,48 @@ def factor_pattern(
     )
     pattern.sort_indices()
     return pattern
+
+
+def clique_work(size: float) -> float:
+    """The multiplications in the factorisation of a full matrix."""
+    return size**3 / 6
+
+
+def exceeds(graph: scipy.sparse.csr_array, most: float) -> bool:
+    """Whether a factorisation with this symmetric pattern clearly takes more multiplications.
+
+    To order a graph with much fill takes long. So edges are first contracted, until the graph has
+    only a few times the nodes of a clique with that much work. Contraction cannot raise a graph's
+    treewidth, so the answer errs towards no.
+    """
+    size, rng = _COARSE * (6 * most) ** (1 / 3), np.random.default_rng(0)
+    while True:
+        graph = scipy.sparse.csr_array(scipy.sparse.triu(graph, 1) + scipy.sparse.tril(graph, -1))
+        linked = np.flatnonzero(np.diff(graph.indptr))
+        graph = graph[linked][:, linked]
+        if len(linked) <= size:
+            break
+        graph = _contracted(graph, rng)
+    if clique_work(len(linked)) <= most:
+        return False
+    rows, columns = graph.nonzero()
+    places = np.argsort(minimum_degree(rows, columns, np.zeros(len(linked), bool)))
+    rows, columns = places[rows], places[columns]
+    factor = factor_pattern(rows[rows > columns], columns[rows > columns], len(linked), np.inf)
+    return bool(np.sum(np.diff(factor.indptr).astype(float) ** 2) / 2 > most)
+
+
+def _contracted(graph: scipy.sparse.csr_array, rng: np.random.Generator) -> scipy.sparse.csr_array:
+    """Merges nodes of low degree into neighbours, as in Bodlaender and Koster's contraction bound.
+
+    Those nodes cause the least fill, so their loss hides the least of it.
+    """
+    size, degrees = graph.shape[0], np.diff(graph.indptr)
+    neighbour = graph.indices[graph.indptr[:-1] + rng.integers(degrees)]
+    rank = degrees + rng.random(size)
+    stays = rank > np.quantile(rank, 1 / 3)
+    target = np.where(~stays & (rank[neighbour] > rank), neighbour, np.arange(size))
+    while np.any(target[target] != target):  # A neighbour may itself have been merged.
+        target = target[target]
+    merge = scipy.sparse.csr_array((np.ones(size, bool), (np.arange(size), target)), (size, size))
+    return scipy.sparse.csr_array(merge.T @ graph @ merge)

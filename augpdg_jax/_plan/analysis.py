@@ -9,30 +9,17 @@ from .._compiler.tape.graph import Unsupported
 from .._compiler.tracing.cache import Cache
 from .._compiler.tracing.code import describe
 from .._compiler.tracing.survey import Term, survey
-from .._core import memory, settings
+from .._core import settings
 from .._kkt.backend import Backend
+from .._kkt.estimate import factor_exceeds
 from .._kkt.lapack_system import LapackBackend
 from .._kkt.sparse_system import SparseBackend
 from .._kkt.structure import Knowledge, Limits, analyse
-from .._linalg.dense import DENSE_LIMIT
-from .._linalg.ordering import TooMuchFill
+from .._linalg.ordering import TooMuchFill, clique_work
 from .._problem.model import Model
 from . import knowledge
+from .costs import Costs
 from .plan import Route
-
-# Scalar operations that may be recorded, at about a microsecond each. A small problem that needs
-# more is better off with array derivatives. A large one has no such choice.
-_OPERATIONS, _OPERATIONS_AN_ENTRY, _OPERATIONS_IF_LARGE = 1_500_000, 1000, 20_000_000
-# A tape is not tried if the functions alone take more operations than these, in all and for each
-# variable or constraint. So much for each shows matrix products or sums over data.
-_WORK, _WORK_AN_ENTRY = 30_000, 200
-_TAPE_FOR_WORK = 3  # A tape with two derivatives is at least so many times the functions' work.
-# Matrix-free steps are preferred to a tape, or to a factorisation, of so many times that work.
-_TAPE_BESIDE_STEPS, _FACTOR_BESIDE_STEPS = 100, 10_000
-_QUICK_FACTOR = 5e8  # A factorisation with fewer multiplications is always worth having.
-_BYTES_AN_OPERATION = 150  # while recording
-_BYTES_AN_ENTRY = 200  # of the factor: its value, its tables and their making, and room to spare
-_MOST_FILL = 5e7  # entries; beyond that, a factorisation takes minutes
 
 
 class Need(NamedTuple):
@@ -46,6 +33,7 @@ class Choice(NamedTuple):
     backend: Backend
     route: Route
     reason: str  # This says why a tape was made, or why none was.
+    worthwhile: bool  # Whether this factorisation is better than matrix-free steps.
 
 
 _choices: Cache[list[tuple[list[Knowledge], Choice]]] = Cache(32)
@@ -71,37 +59,22 @@ def choose(model: Model, varies: Sequence[Any], need: Need) -> Choice:
 
 def _choose(model: Model, known: list[Knowledge], need: Need) -> Choice:
     dense, work = _survey(model, known)
-    limits = _limits(model, work, need)
-    for_one = max(_WORK, _WORK_AN_ENTRY * model.size)
-    most = limits.operations / _TAPE_FOR_WORK if need.many else for_one
-    counted = f"its functions take about {work:,.0f} scalar operations"
-    if work > most and model.program.variables.size <= DENSE_LIMIT:
-        return Choice(dense, Route.RELAY, f"{counted}, which arrays do faster")
+    costs = Costs(model, work, dense.quadratic, *need)
+    counted, most = f"its functions take about {work:,.0f} scalar operations", costs.dearest_factor
+
+    def without_tape(reason: str) -> Choice:
+        return Choice(dense, Route.RELAY, reason, costs.suits_lapack)
+
+    if costs.suits_arrays:
+        return without_tape(f"{counted}, which arrays do faster")
     try:
-        return Choice(SparseBackend(*analyse(model, known, limits)), Route.NATIVE, counted)
+        may_exceed = clique_work(model.size) > most
+        if may_exceed and factor_exceeds(model, known, costs.longest_tape, most):
+            return without_tape(f"a sparse factor would take over {most:,.0f} multiplications")
+        backend = SparseBackend(*analyse(model, known, Limits(costs.longest_tape, costs.most_fill)))
     except (Unsupported, TooMuchFill) as error:
-        return Choice(dense, Route.RELAY, str(error))
-
-
-def _limits(model: Model, work: float, need: Need) -> Limits:
-    """The largest tape and factor that are worth making, for functions that take this much work."""
-    n, room = model.program.variables.size, memory.capacity()
-    operations: float = _OPERATIONS + _OPERATIONS_AN_ENTRY * model.size
-    fill = _MOST_FILL
-    if n > DENSE_LIMIT:
-        operations = max(operations, _OPERATIONS_IF_LARGE)
-    if n > DENSE_LIMIT and need.matrix_free and _suits_matrix_free_steps(model):
-        operations = min(operations, _OPERATIONS + _TAPE_BESIDE_STEPS * work)
-        # A factor with `k` entries takes at least `k^2 / 2n` multiplications.
-        fill = min(fill, (2 * n * max(_QUICK_FACTOR, _FACTOR_BESIDE_STEPS * work)) ** 0.5)
-    return Limits(
-        int(min(operations, room / 2 / _BYTES_AN_OPERATION)), min(fill, room / _BYTES_AN_ENTRY)
-    )
-
-
-def _suits_matrix_free_steps(model: Model) -> bool:
-    """They are sure only without constraints, and they call the functions on the bounds."""
-    return not model.program.rows.size and model.program.code["objective"].regular
+        return without_tape(str(error))
+    return Choice(backend, Route.NATIVE, counted, True)
 
 
 def _survey(model: Model, known: list[Knowledge]) -> tuple[LapackBackend, float]:

@@ -9,20 +9,18 @@ from .._compiler.native import probe
 from .._core import memory
 from .._kkt.backend import Backend
 from .._kkt.dense_system import DenseBackend
-from .._linalg.dense import DENSE_LIMIT
 from .._methods.adaptive import Adaptive
 from .._methods.auto import GRADIENT_STEPS, Auto
 from .._methods.interior_point import InteriorPoint
 from .._methods.method import LaneMethod, Method
 from .._methods.newton import Newton
 from .._problem.model import Model
-from . import analysis, widths
+from . import analysis, costs, widths
 from .analysis import Choice
 from .placement import Placement
 from .plan import Plan, Reasons, Route, Stage
 from .widths import Batch
 
-_LARGEST_MATRIX = 2e7  # entries of a dense Jacobian and Hessian, which take some six times that
 _ADVICE = "Use Newton(dense=False) or the default method, which need no matrix."
 
 
@@ -52,12 +50,10 @@ def plan(model: Model, method: Method, use: Use) -> Plan:
         return _for_lanes(model, [(method, None)], use, asked, "this method needs no tape")
     automatic = isinstance(method, Auto)
     choice = _choice(model, use, automatic)
-    n = model.program.variables.size
-    fits = choice.route is Route.NATIVE or (n <= DENSE_LIMIT and n * model.size <= _LARGEST_MATRIX)
-    if automatic and not fits:
+    if automatic and not choice.worthwhile:
         why = (
             f"Adaptive for up to {GRADIENT_STEPS} steps and then Newton, "
-            "since no sparse factor is worth making and a dense one is too large"
+            "since no factor is worth making"
         )
         methods = [(Adaptive(), GRADIENT_STEPS), (Newton(), None)]
         return _for_lanes(model, methods, use, why, choice.reason)
@@ -66,16 +62,15 @@ def plan(model: Model, method: Method, use: Use) -> Plan:
 
 
 def _choice(model: Model, use: Use, matrix_free: bool) -> Choice:
-    if use.placement.accelerator or use.portable:
-        return Choice(DenseBackend(), Route.LOCKSTEP, "the tape runs on this process's CPU only")
-    if obstacle := probe.obstacle():
-        return Choice(DenseBackend(), Route.LOCKSTEP, obstacle)
+    elsewhere = use.placement.accelerator or use.portable
+    if obstacle := "the tape runs on this process's CPU only" if elsewhere else probe.obstacle():
+        return Choice(DenseBackend(), Route.LOCKSTEP, obstacle, costs.is_small(model))
     varies = use.varies or [False] * len(model.numbers())
     return analysis.choose(model, varies, analysis.Need(use.repeated, matrix_free))
 
 
 def _for_tiles(model: Model, choice: Choice, use: Use, why: str) -> Plan:
-    backend, route, reason = choice
+    backend, route, reason, _ = choice
     workspace = InteriorPoint.vectors * sum(backend.sizes(model)) + backend.workspace(model)
     refusal = "" if route is Route.NATIVE else f"No sparse factorisation is possible: {reason}. "
     _require(model, "InteriorPoint()", workspace, refusal + _ADVICE)

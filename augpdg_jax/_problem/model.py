@@ -10,8 +10,10 @@ import numpy as np
 from jax import Array
 
 from .._compiler.tracing.guard import guarded
-from .._core.arrays import Layout, PyTree, join
+from .._core.arrays import Layout, PyTree, finite_or, join
 from .program import Constants, Program
+
+_MARGIN_POWER = 0.25  # This power of the smallest float keeps a function off a bound of zero.
 
 
 @jax.tree_util.register_dataclass
@@ -22,6 +24,7 @@ class Model:
     The rows are all constraints stacked, inequalities first: one for each row of the Jacobian.
     `x` and the rows are flat vectors or, if `leafwise`, lists of arrays in the user's shapes.
     A row's multiplier is at least its `floor`: 0 for an inequality, -inf for an equality.
+    With `inside`, the functions are called just inside any bound that `x` has reached.
     """
 
     program: Program = field(metadata={"static": True})
@@ -29,6 +32,7 @@ class Model:
     bounds: dict[str, list[Array]]  # those given as numbers
     params: list[Array]
     objective_weight: Array | None = None  # zero asks only for a feasible point
+    inside: bool = field(default=False, metadata={"static": True})
     leafwise: bool = field(default=False, metadata={"static": True})
 
     @property
@@ -94,12 +98,28 @@ class Model:
         code = self.program.code.get(name)
         return code(self.constants[name], *x, *self.params) if code else []
 
+    def _arguments(self, x: PyTree) -> list[Array]:
+        """The leaves with which to call the functions. Their derivatives are those of `x`."""
+        if self.inside and self.has_bounds:
+            fixed = jax.lax.stop_gradient(x)
+            x = jax.lax.stop_gradient(jnp.clip(fixed, *self._interior())) + (x - fixed)
+        return self.unpack(x, self.program.variables)
+
+    def _interior(self) -> tuple[Array, Array]:
+        lower, upper, limits = self.bound("lower"), self.bound("upper"), np.finfo(self.dtype)
+
+        def margin(bound: Array) -> Array:
+            rounding = limits.eps * jnp.abs(finite_or(bound, 0)) + limits.tiny**_MARGIN_POWER
+            return jnp.minimum(rounding, (upper - lower) / 4)
+
+        return lower + margin(lower), upper - margin(upper)
+
     def objective(self, x: PyTree) -> Array:
-        value = self._call("objective", *self.unpack(x, self.program.variables))[0]
+        value = self._call("objective", *self._arguments(x))[0]
         return value if self.objective_weight is None else self.objective_weight * value
 
     def rows(self, x: PyTree) -> PyTree:
-        leaves = self.unpack(x, self.program.variables)
+        leaves = self._arguments(x)
         return self.pack(self._call("inequality", *leaves) + self._call("equality", *leaves))
 
     @property

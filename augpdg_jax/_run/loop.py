@@ -4,7 +4,7 @@ As in Optimistix's `_iterate.py`, a method only says how to start and to step. U
 stopping test costs many steps, so an inner loop runs between two checks.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -51,9 +51,14 @@ class _Carry(NamedTuple):
 
 @dataclass(frozen=True)
 class Steps:
-    """The task that runs one stage on one lane. A pass is one step."""
+    """The task that runs one stage on one lane. A pass is one step.
+
+    With only `checks` or only `steps`, it pauses where the other is due.
+    """
 
     stage: Stage
+    checks: bool = True
+    steps: bool = True
 
     def memory(self, call: Call) -> tuple[_Origin, _Carry]:
         def begin() -> tuple[_Origin, _Carry]:
@@ -64,18 +69,28 @@ class Steps:
         return jax.eval_shape(begin)
 
     def advance(self, call: Call, slot: Slots, memory: tuple[_Origin, _Carry]) -> Progress:
-        origin, carry = jax.lax.cond(slot.fresh, lambda: self._begin(call, slot), lambda: memory)
+        origin, carry = memory
+        if self.checks:
+            origin, carry = jax.lax.cond(
+                slot.fresh, lambda: self._begin(call, slot), lambda: memory
+            )
         run = _Run(call, self._method(call), origin, self.stage.cap)
 
-        def one_round(old: tuple[_Carry, Array]) -> tuple[_Carry, Array]:
-            carry = jax.lax.cond(old[0].due, run.checked, lambda carry: carry, old[0])
-            return run.steps(carry, old[1])
+        def goes_on(now: tuple[_Carry, Array]) -> Array:
+            able = jnp.where(now[0].due, self.checks, self.steps)
+            return able & (now[0].best.status == RUNNING) & (now[1] > 0)
 
-        carry, left = jax.lax.while_loop(
-            lambda c: (c[0].best.status == RUNNING) & (c[1] > 0), one_round, (carry, slot.passes)
-        )
+        def one_round(now: tuple[_Carry, Array]) -> tuple[_Carry, Array]:
+            carry, left = now
+            if self.checks:
+                carry = jax.lax.cond(carry.due, run.checked, lambda carry: carry, carry)
+            return run.steps(carry, left) if self.steps else (carry, left)
+
+        carry, left = jax.lax.while_loop(goes_on, one_round, (carry, slot.passes))
+        if not self.checks:  # Only a check finds a result.
+            return Progress((origin, carry), slot.previous, jnp.bool(True), slot.passes - left)
         best = carry.best
-        bound_multipliers = with_fixed(call.model, best.x, best.y, best.bound_multipliers)
+        bound_multipliers = with_fixed(_whole(call), best.x, best.y, best.bound_multipliers)
         end = best._replace(
             objective=run.model.objective(best.x), bound_multipliers=bound_multipliers
         )
@@ -84,7 +99,7 @@ class Steps:
 
     def line(self, call: Call, memory: tuple[_Origin, _Carry]) -> Line:
         origin, (state, best, history, *_) = memory
-        model, x, y = without_fixed(call.model), state.x, state.multipliers
+        model, x, y = _model(call), state.x, state.multipliers
         posed = _posed(model, history)
         local = local_scaling(posed, x, y, call.tol, origin.scales)
         residuals = kkt.measure(posed, local, call.tol).residuals
@@ -94,7 +109,7 @@ class Steps:
         return cast(LaneMethod, self.stage.method or call.method)
 
     def _begin(self, call: Call, slot: Slots) -> tuple[_Origin, _Carry]:
-        model, tol = without_fixed(call.model), call.tol
+        model, tol = _model(call), call.tol
         x0, y = call.start.packed(model)
         status = jnp.where(slot.real, call.refusal(y), jnp.int32(Status.STALLED))
         x0 = model.project(x0)
@@ -115,8 +130,17 @@ class Steps:
     def _first(self, call: Call, origin: _Origin, y: Array, status: Array, feasible: Any) -> _Carry:
         x, nan = origin.x, jnp.full((), jnp.nan, call.model.dtype)
         best = Outcome(x, y, jnp.zeros_like(x), nan, Residuals(nan, nan, nan), status, origin.steps)
-        state = self._method(call).init(without_fixed(call.model), x, y)
+        state = self._method(call).init(_model(call), x, y)
         return _Carry(state, best, History.empty(x, y, feasible), call.tol, jnp.bool(True))
+
+
+def _whole(call: Call) -> Model:
+    """The default promises to call no function on a bound, whichever steps it takes."""
+    return replace(call.model, inside=isinstance(call.method, Auto))
+
+
+def _model(call: Call) -> Model:
+    return without_fixed(_whole(call))
 
 
 def _saddle_level(previous: Solution, tol: Array) -> Array:
@@ -134,7 +158,7 @@ class _Run:
     """The checks and the steps of one stage."""
 
     def __init__(self, call: Call, method: LaneMethod, origin: _Origin, cap: int | None) -> None:
-        self.model, self._method, self._origin = without_fixed(call.model), method, origin
+        self.model, self._method, self._origin = _model(call), method, origin
         x0 = self.model.project(call.start.packed(self.model)[0])
         self._starts = Starts(x0, origin.x, origin.scales.variables)
         self._goal = Goal(call.tol, isinstance(call.method, Auto), origin.saddle_level)

@@ -2,10 +2,12 @@
 
 import contextlib
 import contextvars
+import itertools
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +29,13 @@ _GROWTH = 8  # A slice has at most so many times the passes of the one before.
 _MOST_PASSES = 2**24  # A float32 counts exactly up to this.
 
 _stop: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("stop", default=None)
+
+
+class Program(NamedTuple):
+    """A worker, and what to ask of XLA in compiling it."""
+
+    worker: queue.Worker
+    options: Options
 
 
 class Stopped(Exception):
@@ -60,28 +69,30 @@ _paces: Cache[_Pace] = Cache(48)
 
 
 def run(
-    worker: queue.Worker,
+    programs: Sequence[Program],
     where: Placement,
-    options: Options,
     shared: Shared,
     own: list[Array],
     wanted: Array,
     previous: Solution | None,
 ) -> Solution:
-    """The wanted lanes' solutions. The other lanes keep `previous`, or else have zeros."""
-    pace = _pace(worker, where, shared, own, wanted)
-    state = first_state(worker, where, shared, own, wanted, previous)
-    advance, stop = compiled(_advance, worker, where, options=options), _stop.get()
-    while True:
-        began = time.perf_counter()
+    """The wanted lanes' solutions. The other lanes keep `previous`, or else have zeros.
+
+    The programs take turns on one state.
+    """
+    pace, stop = _pace(programs[0].worker, where, shared, own, wanted), _stop.get()
+    state = first_state(programs[0].worker, where, shared, own, wanted, previous)
+    for worker, options in itertools.cycle(programs):
+        began, advance = time.perf_counter(), compiled(_advance, worker, where, options=options)
         with quietly():
             state, report = advance(shared, own, wanted, state, np.int32(pace.passes))
             used, unfinished = np.asarray(report).tolist()
         pace.learn(used, time.perf_counter() - began)
         if not unfinished:
-            return state.results
+            break
         if stop is not None and stop.is_set():
             raise Stopped
+    return state.results
 
 
 @contextlib.contextmanager

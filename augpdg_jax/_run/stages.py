@@ -11,12 +11,18 @@ from .._compiler.tracing.cache import Options
 from .._core.arrays import is_readable
 from .._core.lanes import Shared
 from .._core.solution import Solution, Status
+from .._methods.auto import Auto
 from .._plan.plan import Route, Stage
 from . import queue, slices, xla_cpu
 from .call import Call, blank_solutions
 from .lanes import EachLane
 from .lockstep import Lockstep, Relay
 from .loop import Steps
+from .slices import Program
+
+# These count one problem's variables, constraints and data. Up to the first, XLA takes longer to
+# optimise a method's steps than that ever saves. Up to the second, the same holds for its checks.
+_SMALL, _MIDDLING = 2000, 200_000
 
 #: It runs a stage on the wanted lanes, from the last stage's solutions if there are any.
 Apply = Callable[[Stage, Any, Solution | None], Solution]
@@ -50,16 +56,31 @@ def worker(stage: Stage, slots: int, threaded: bool = False, library: bool = Tru
     return (Relay if stage.route is Route.RELAY else Lockstep)(stage.method, slots, threaded)
 
 
-def options(stage: Stage, shared: Shared, own: list[Array], wanted: Any) -> Options:
-    """What to ask of XLA, for a stage that runs now."""
-    call = shared.fill(own)
-    if call.plan.placement.accelerator or stage.route is Route.LOCKSTEP:
-        return ()
-    if not wanted.ndim:
-        quick = xla_cpu.around_native_code if call.plan.native else xla_cpu.quick_compilation
-        return quick(call.model)
-    lane = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in own]
-    return () if call.plan.native else xla_cpu.without_library((shared, lane))
+def program(stage: Stage, shared: Shared, own: list[Array], wanted: Any) -> Program:
+    """For a stage that runs now."""
+    call, options = shared.fill(own), Options()
+    if not (call.plan.placement.accelerator or stage.route is Route.LOCKSTEP):
+        lane = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in own]
+        if not wanted.ndim:
+            small = not call.plan.native and xla_cpu.is_at_most(call.model, _SMALL)
+            options = xla_cpu.quick_compilation(call.model, optimised=not small)
+        elif not call.plan.native:
+            options = xla_cpu.without_library((shared, lane))
+    return Program(worker(stage, stage.visit, library=not options), options)
+
+
+def _programs(stage: Stage, shared: Shared, own: list[Array], wanted: Any) -> list[Program]:
+    """The default aims at a quick first answer, so one problem of middling size gets two programs.
+
+    Its checks are most of the code and seldom run, so only its steps are optimised.
+    """
+    whole, call = program(stage, shared, own, wanted), shared.fill(own)
+    model, chosen = call.model, isinstance(call.method, Auto) and stage.route is Route.ONE_BY_ONE
+    middling = xla_cpu.is_at_most(model, _MIDDLING) and not xla_cpu.is_at_most(model, _SMALL)
+    if wanted.ndim or not (chosen and middling):
+        return [whole]
+    checks, steps = (EachLane(Steps(stage, part, not part), 1, False) for part in (True, False))
+    return [Program(checks, xla_cpu.quick_compilation(model, False)), Program(steps, whole.options)]
 
 
 def now(shared: Shared, own: list[Array], wanted: Any) -> Solution:
@@ -67,9 +88,8 @@ def now(shared: Shared, own: list[Array], wanted: Any) -> Solution:
     call = shared.fill(own)
 
     def apply(stage: Stage, wanted: Any, previous: Solution | None) -> Solution:
-        asked = options(stage, shared, own, wanted)
-        runner = worker(stage, stage.visit, library=not asked)
-        return slices.run(runner, call.plan.placement, asked, shared, own, wanted, previous)
+        programs = _programs(stage, shared, own, wanted)
+        return slices.run(programs, call.plan.placement, shared, own, wanted, previous)
 
     return in_turn(apply, call, wanted)
 

@@ -40,14 +40,16 @@ def run(call: Call, watcher: Watcher, staged: bool) -> Solution:
     shared, _ = split(call, False)
 
     def apply(stage: Stage, wanted: Any, previous: Solution | None) -> Solution:
-        worker, model = stages.worker(stage, 1), call.model
+        model = call.model
+        worker, options = (
+            (stages.worker(stage, 1), ()) if staged else stages.program(stage, shared, [], wanted)
+        )
         last_x = np.full(model.program.variables.size, np.nan, model.dtype)
         if staged:
             results = blank_solutions(model, ()) if previous is None else previous
             state = queue.start(worker, shared, [], results)
         else:
             state = slices.first_state(worker, call.plan.placement, shared, [], wanted, previous)
-        options = () if staged else stages.options(stage, shared, [], wanted)
 
         def one_pass(old: _Carry) -> _Carry:
             with slices.quietly():

@@ -71,18 +71,17 @@ def _older_generator(program: Program) -> Options:
     return (("xla_cpu_use_fusion_emitters", False),) if wanted else ()
 
 
-def quick_compilation(model: Model) -> Options:
-    """For one problem so small that compiling is nearly all the time."""
-    if _VERSION[:2] not in _TESTED or not _is_small(model, _LARGEST_ARRAY // 10 - model.size):
-        return ()
-    return _known(("xla_backend_optimization_level", 0), *_older_generator(model.program))
+def is_at_most(model: Model, numbers: int) -> bool:
+    """Whether a model's variables, constraints and data are no more than so many."""
+    return _is_small(model, numbers - model.size)
 
 
-def around_native_code(model: Model) -> Options:
-    """For one problem whose steps are native, so that XLA has only its functions to compile."""
+def quick_compilation(model: Model, optimised: bool) -> Options:
+    """One solve waits mostly for its compilation, so XLA is to optimise less, or not at all."""
     if _VERSION[:2] not in _TESTED:
         return ()
-    return _known(("xla_backend_optimization_level", 1), *_older_generator(model.program))
+    level = "xla_backend_optimization_level", int(optimised)
+    return _known(level, *_older_generator(model.program))
 
 
 def wide_vectors(model: Model) -> Options:

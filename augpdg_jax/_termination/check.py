@@ -4,6 +4,7 @@ It only combines what the other files here find. The order of precedence is mode
 solution, then a proof of unboundedness, a restart, a failure, and last the step limit.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Protocol
 
@@ -161,10 +162,10 @@ def check(
 def _certificates(model: Model, at: Snapshot, feasible: Array, old: History) -> tuple[Array, Array]:
     """Whether the point proves the problem infeasible, or unbounded. Each is tried only if due."""
     ray = old.restarts.ray
-    infeasible = jax.lax.cond(
+    infeasible = _if_constrained(
+        model,
         ~feasible & ((old.progress.fruitless > 0) | (at.failure != RUNNING)),
         lambda: certificates.infeasible(model, at.local, old.seen.multipliers),
-        lambda: jnp.bool(False),
     )
     unbounded = jax.lax.cond(
         old.restarts.restoring & feasible,
@@ -180,8 +181,8 @@ def _is_no_minimum(
     """Whether a KKT point is refused with no way down from it, and the way down if there is one."""
     local, tol = at.local, goal.tol
     none = Descent(jnp.bool(False), local.x)
-    degenerate = jax.lax.cond(
-        candidate, lambda: degeneracy.has_unbounded_multiplier(model, local, tol), lambda: candidate
+    degenerate = _if_constrained(
+        model, candidate, lambda: degeneracy.has_unbounded_multiplier(model, local, tol)
     )
     if not goal.second_order:
         return degenerate, none
@@ -193,6 +194,12 @@ def _is_no_minimum(
     highest = local.objective + _margin(local, tol) + tol * largest(local.curvature)
     refused_before = highest >= goal.saddle_level
     return candidate & (degenerate | refused_before) & ~descent.found, descent
+
+
+def _if_constrained(model: Model, due: Array, test: Callable[[], Array]) -> Array:
+    """A test that only constraints can fail. Without any, it is not even compiled."""
+    no = jnp.bool(False)
+    return jax.lax.cond(due, test, lambda: no) if model.program.rows.size else no
 
 
 def _is_plateau(local: LocalScaling) -> Array:

@@ -1,0 +1,49 @@
+"""Estimates a sparse factorisation's work before any derivative is recorded."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from .._compiler.tape.couplings import couplings
+from .._compiler.tape.graph import POINT, Graph
+from .._compiler.tape.hoisting import Scope
+from .._compiler.tape.record import Recorder
+from .._compiler.tracing.code import describe, trace
+from .._linalg import ordering
+from .._problem.model import Model
+from .structure import Knowledge, leaf_nodes
+
+
+def factor_exceeds(
+    model: Model, knowledge: Sequence[Knowledge], operations: int, most: float
+) -> bool:
+    """Whether the KKT matrix's sparse factor clearly takes more than `most` multiplications.
+
+    Only the model's shapes count. It raises `Unsupported` if the functions alone are beyond a tape
+    of so many `operations`.
+    """
+
+    def functions(numbers: list[Array], x: Array) -> tuple[Array, Array]:
+        lane = model.with_numbers(numbers)
+        return lane.objective(x), lane.rows(x)
+
+    n, numbers = model.program.variables.size, model.numbers()
+    body = trace(
+        functions, list(map(describe, numbers)), jax.ShapeDtypeStruct((n,), model.dtype)
+    ).body
+    graph = Graph(operations)
+    leaves = [leaf_nodes(graph, *pair) for pair in zip(numbers, knowledge, strict=True)]
+    x, scope = graph.inputs(n, POINT), Scope.of(body, [*[True] * len(leaves), False])
+    objective, rows = Recorder(graph, scope, model.dtype).record([*leaves, x])
+    left, right, jacobian = couplings(graph, x, objective, rows)
+
+    # Every pair of sets that are coupled leaves a clique as large as the smaller one.
+    sizes = np.diff(left.indptr), np.diff(right.indptr)
+    if ordering.clique_work(float(np.minimum(*sizes).max(initial=0))) > most:
+        return True
+    hessian = left.T @ right
+    blocks = [[hessian + hessian.T, jacobian.T], [jacobian, None]]
+    return ordering.exceeds(scipy.sparse.block_array(blocks, format="csr"), most)

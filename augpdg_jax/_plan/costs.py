@@ -1,0 +1,101 @@
+"""Weighs a tape, a dense factorisation and matrix-free steps against each other, by counted work.
+
+Work is in scalar operations, and a factorisation's is in multiplications.
+"""
+
+import math
+from typing import NamedTuple
+
+from .._core import memory
+from .._linalg.dense import DENSE_LIMIT
+from .._linalg.ordering import clique_work
+from .._problem.model import Model
+
+# Scalar operations that may be recorded, at about a microsecond each. A small problem that needs
+# more is better off with array derivatives. A large one has no such choice.
+_OPERATIONS, _OPERATIONS_AN_ENTRY, _OPERATIONS_IF_LARGE = 1_500_000, 1000, 20_000_000
+# A tape is not tried if the functions alone take more operations than these, in all and for each
+# variable or constraint. So much for each shows matrix products or sums over data.
+_WORK, _WORK_AN_ENTRY = 30_000, 200
+_TAPE_FOR_WORK = 3  # A tape with two derivatives is at least so many times the functions' work.
+# Matrix-free steps are preferred to a tape, or to a factorisation, of so many times that work.
+_TAPE_BESIDE_STEPS, _FACTOR_BESIDE_STEPS = 100, 1000
+_QUICK_FACTOR = 2e8  # A factorisation of this much work is always preferred to matrix-free steps.
+_SMALL_FACTOR = 1e7  # A sparse factorisation of this much work is always preferred to a dense one.
+_LAPACK_SPEED = 8  # LAPACK and XLA do so many multiplications while the sparse code does one.
+_TILE_SPEED = 4  # The sparse code is so many times faster for each lane in a full tile.
+
+_LARGEST_MATRIX = 2e7  # entries of a dense Jacobian and Hessian, which take some six times that
+# Beyond `DENSE_LIMIT`, LAPACK still takes a problem that does not suit matrix-free steps. These
+# limit the matrices' entries, and the work of a Hessian that must be evaluated in every step.
+_LARGEST_FOR_LAPACK, _DEAREST_HESSIAN = 3e7, 1e9
+_DENSE_COPIES = 12  # The matrices must fit in memory so many times over.
+
+_BYTES_AN_OPERATION = 150  # while recording
+_BYTES_AN_ENTRY = 200  # of the factor: its value, its tables and their making, and room to spare
+_MOST_FILL = 5e7  # entries; beyond that, a factorisation takes minutes
+_UNDERESTIMATE = 5  # A factor is given up if it takes so many times the work that was allowed.
+
+
+def is_small(model: Model) -> bool:
+    """Whether dense matrices suit this model on any device."""
+    n = model.program.variables.size
+    return n <= DENSE_LIMIT and n * model.size <= _LARGEST_MATRIX
+
+
+class Costs(NamedTuple):
+    """What is known of a model before anything is built for it."""
+
+    model: Model
+    work: float  # One evaluation of the functions takes this much.
+    quadratic: bool  # Whether the KKT matrix is constant.
+    many: bool  # A batch, or a compiled program that runs often, is worth a longer tape.
+    matrix_free: bool  # Whether the method may do without a factor.
+
+    @property
+    def suits_matrix_free_steps(self) -> bool:
+        """They are sure only if there are no constraints but bounds."""
+        return self.matrix_free and not is_small(self.model) and not self.model.program.rows.size
+
+    @property
+    def suits_lapack(self) -> bool:
+        model, n = self.model, self.model.program.variables.size
+        room = memory.capacity() / _DENSE_COPIES / model.dtype.itemsize
+        fits = n * model.size <= min(_LARGEST_FOR_LAPACK, room)
+        affordable = self.quadratic or n * self.work <= _DEAREST_HESSIAN
+        return is_small(model) or (fits and affordable and not self.suits_matrix_free_steps)
+
+    @property
+    def longest_tape(self) -> int:
+        operations: float = _OPERATIONS + _OPERATIONS_AN_ENTRY * self.model.size
+        if self.model.program.variables.size > DENSE_LIMIT:
+            operations = max(operations, _OPERATIONS_IF_LARGE)
+        if self.suits_matrix_free_steps:
+            operations = min(operations, _OPERATIONS + _TAPE_BESIDE_STEPS * self.work)
+        return int(min(operations, memory.capacity() / 2 / _BYTES_AN_OPERATION))
+
+    @property
+    def suits_arrays(self) -> bool:
+        """Whether the functions alone show that a tape would be too long."""
+        most = self.longest_tape / _TAPE_FOR_WORK
+        if not self.many and (self.suits_lapack or self.suits_matrix_free_steps):
+            most = max(_WORK, _WORK_AN_ENTRY * self.model.size)
+        return self.work > most
+
+    @property
+    def dearest_factor(self) -> float:
+        """The work of a sparse factorisation, beyond which another way is better."""
+        n, m = self.model.program.variables.size, self.model.program.rows.size
+        if self.suits_matrix_free_steps:
+            return max(_QUICK_FACTOR, _FACTOR_BESIDE_STEPS * self.work)
+        if not self.suits_lapack:
+            return math.inf
+        hessian = 0 if self.quadratic else _TAPE_FOR_WORK * n * self.work
+        dense = (clique_work(n) + m * n * n / 2 + hessian) / _LAPACK_SPEED
+        return max(_SMALL_FACTOR, dense) * (_TILE_SPEED if self.many else 1)
+
+    @property
+    def most_fill(self) -> float:
+        """The entries at which a factor is given up. With `k` it takes at least `k^2 / 2n`."""
+        by_work = (2 * self.model.size * _UNDERESTIMATE * self.dearest_factor) ** 0.5
+        return min(_MOST_FILL, memory.capacity() / _BYTES_AN_ENTRY, by_work)
