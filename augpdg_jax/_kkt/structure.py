@@ -8,7 +8,7 @@ arrays of indices. All other numbers are the tape's data.
 import hashlib
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +24,7 @@ from .._compiler.tape.record import Recorder
 from .._compiler.tape.schedule import Schedule, schedule
 from .._compiler.tape.tape import Tape
 from .._compiler.tracing.code import describe, trace
+from .._compiler.tracing.vectorise import vectorised
 from .._compiler.tracing.walk import Body
 from .._core.arrays import PyTree, join
 from .._core.entries import Entries
@@ -93,9 +94,9 @@ def analyse(
     """`model` is one lane's, and only its shapes count. Raises `Unsupported` with the reason."""
     kept = _rows_present(model, knowledge)
     n, m = model.program.variables.size, len(kept)
-    body = _derivatives(model, n, kept)
     if any(code.body.jaxpr.effects for code in model.program.code.values()):
         raise Unsupported("it has side effects, such as printing")
+    body = _derivatives(_with_array_code(model), n, kept)
     graph = Graph(limits.operations)
     leaves = [leaf_nodes(graph, *pair) for pair in zip(model.numbers(), knowledge, strict=True)]
     # No two kinds of array get the same length, so that one native function serves all problems.
@@ -178,6 +179,15 @@ def _rows_present(model: Model, knowledge: Sequence[Knowledge]) -> np.ndarray:
         pairs = zip(leaves, shapes, strict=True)
         parts += [np.broadcast_to(mask, shape).ravel() for mask, shape in pairs]
     return np.flatnonzero(np.concatenate(parts)).astype(np.int32)
+
+
+def _with_array_code(model: Model) -> Model:
+    """The same model, with any long scalar code of its functions turned into array code."""
+    codes, leaves = dict(model.program.code), len(model.program.variables.shapes)
+    for name in {"objective", "inequality", "equality"} & set(codes):
+        first = len(model.constants[name])
+        codes[name] = vectorised(codes[name], range(first, first + leaves))
+    return replace(model, program=replace(model.program, code=codes))
 
 
 def _derivatives(model: Model, n: int, kept: np.ndarray) -> Body:
