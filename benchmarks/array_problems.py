@@ -16,6 +16,7 @@ class Case(NamedTuple):
     x0: np.ndarray
     peer: str = "SLSQP"
     matrices: tuple[np.ndarray, ...] | None = None  # PIQP takes `(P, c, A, b)` with `A x = b`.
+    forward: bool = False  # Whether the peer needs forward mode, which a `while_loop` allows.
 
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -122,6 +123,58 @@ def network_control(horizon: int = 20) -> Case:
     return Case(problem, np.zeros(horizon))
 
 
+def market_clearing(goods: int = 12) -> Case:
+    """Taxes that bring prices near a target, where a `while_loop` finds the prices."""
+    rng = np.random.default_rng(0)
+    response, target = rng.uniform(-0.5, 0.5, (goods, goods)) / goods**0.5, rng.uniform(0, 1, goods)
+
+    def prices(taxes: jax.Array) -> jax.Array:
+        def adjust(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            new = jnp.tanh(response @ carry[0]) + taxes
+            return new, jnp.abs(new - carry[0]).max()
+
+        return jax.lax.while_loop(lambda c: c[1] > 1e-14, adjust, (jnp.zeros(goods), 1.0))[0]
+
+    problem = ap.Problem(lambda t: jnp.sum((prices(t) - target) ** 2) + 0.1 * t @ t, lower=0)
+    return Case(problem, np.ones(goods), forward=True)
+
+
+def mixture(points: int = 200) -> Case:
+    """Two normal laws fitted by likelihood, in a Python loop over the data."""
+    rng = np.random.default_rng(0)
+    data = np.where(rng.random(points) < 0.3, -2, 1) + rng.normal(0, 0.7, points)
+
+    def surprise(p: jax.Array) -> jax.Array:
+        total = 0.0
+        for value in data.tolist():
+            first = p[0] * jnp.exp(-((value - p[1]) ** 2) / (2 * p[2] ** 2)) / p[2]
+            second = (1 - p[0]) * jnp.exp(-((value - p[3]) ** 2) / (2 * p[4] ** 2)) / p[4]
+            total -= jnp.log(first + second)
+        return total / points
+
+    problem = ap.Problem(surprise, lower=[0.01, -5, 0.2, -5, 0.2], upper=[0.99, 5, 5, 5, 5])
+    return Case(problem, np.array([0.5, -1, 1, 2, 1]))
+
+
+def sharpening(side: int = 50) -> Case:
+    """A nonnegative image that a convolution has blurred."""
+    rng, kernel = np.random.default_rng(0), np.array([[0, 1, 0], [1, 6, 1], [0, 1, 0]]) / 10
+    photograph = rng.exponential(size=(side, side))
+
+    def misfit(image: jax.Array) -> jax.Array:
+        blurred = jax.scipy.signal.convolve(image.reshape(side, side), kernel, "same", "direct")
+        return jnp.sum((blurred - photograph) ** 2)
+
+    return Case(ap.Problem(misfit, lower=0), np.ones(side**2), "L-BFGS-B")
+
+
+def congestion(users: int = 3000) -> Case:
+    """Each user has a demand, and all pay for the square of the total. The Hessian is full."""
+    demand = np.random.default_rng(0).uniform(0, 2, users)
+    problem = ap.Problem(lambda x: jnp.sum((x - demand) ** 2) + x.sum() ** 2 / users, lower=0)
+    return Case(problem, np.ones(users), "L-BFGS-B")
+
+
 def graph_smoothing(nodes: int = 10_000) -> Case:
     """A nonnegative signal on a random graph, whose factor would be nearly full."""
     rng = np.random.default_rng(0)
@@ -144,6 +197,10 @@ PROBLEMS: dict[str, Callable[[], Case]] = {
         lowest_mode,
         low_pass,
         network_control,
+        market_clearing,
+        mixture,
+        sharpening,
+        congestion,
         graph_smoothing,
     )
 }

@@ -41,7 +41,11 @@ def scipy_with_jax(case: Case) -> Callable[[], Any]:
     if problem.inequality:
         slack = jax.jit(lambda x: -jnp.ravel(problem.inequality(x)))
         constraints = [{"type": "ineq", "fun": slack, "jac": jax.jit(jax.jacfwd(slack))}]
-    value_and_gradient = jax.jit(jax.value_and_grad(problem.objective))
+    value_and_gradient = jax.jit(
+        (lambda x: (problem.objective(x), jax.jacfwd(problem.objective)(x)))
+        if case.forward
+        else jax.value_and_grad(problem.objective)
+    )
     return lambda: (
         scipy.optimize.minimize(
             lambda x: jax.device_get(value_and_gradient(x)),

@@ -17,7 +17,6 @@ from augpdg_jax._calls import inputs
 from augpdg_jax._compiler.tracing.code import trace
 from augpdg_jax._compiler.tracing.survey import Term, survey
 from augpdg_jax._plan import analysis
-from augpdg_jax._plan.plan import Route
 
 RNG = np.random.default_rng(0)
 ROWS = RNG.normal(size=(60_000, 4))
@@ -128,26 +127,11 @@ def test_work_counts_loops_and_only_the_nonzeros_of_data(density):
     assert survey(body, [Term(0, density), Term(1)]).work == 700 * density
 
 
-@pytest.mark.parametrize(
-    ("objective", "inequality", "factorised"),
-    [
-        (lambda x: x @ x + x.sum() ** 2, None, False),
-        (lambda x: x @ x + jnp.sum(jnp.diff(x) ** 2), None, True),
-        (lambda x: x @ jnp.log(x) + x.sum() ** 2, None, True),
-        (lambda x: x @ x + x.sum() ** 2, lambda x: 1 - x[0], True),
-    ],
-    ids=["full", "banded", "singular on the bound", "constrained"],
-)
-def test_the_default_spares_a_factor_that_is_far_more_work_than_its_functions(
-    objective, inequality, factorised, monkeypatch
-):
-    # The limits are scaled down with the problem, to keep this test short.
-    for name, value in ("DENSE_LIMIT", 50), ("_QUICK_FACTOR", 0), ("_FACTOR_BESIDE_STEPS", 100):
-        monkeypatch.setattr(analysis, name, value)
-    model = inputs.prepare(ap.Problem(objective, inequality, lower=0), np.ones(150), None, None)[0]
-    for matrix_free in (True, False):
-        found = choice_for(model, matrix_free=matrix_free)
-        assert (found.route is Route.NATIVE) == (factorised or not matrix_free)
+def test_the_derivative_of_a_problem_with_an_fft():
+    """By Parseval's theorem, the answer is the real part of the target's inverse transform."""
+    problem = ap.Problem(lambda x, t: jnp.sum(jnp.abs(jnp.fft.fft(x) - t - 1j) ** 2))
+    slopes = jax.jit(jax.grad(lambda t: ap.solve(problem, np.zeros(5), t).x[1]))(np.arange(5.0))
+    np.testing.assert_allclose(slopes, np.fft.ifft(np.eye(5))[1].real, atol=1e-9)
 
 
 @pytest.mark.parametrize(

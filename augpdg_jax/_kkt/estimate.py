@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from .._compiler.tape.couplings import couplings
+from .._compiler.tape.couplings import couplings, require_known
 from .._compiler.tape.graph import POINT, Graph
 from .._compiler.tape.hoisting import Scope
 from .._compiler.tape.record import Recorder
@@ -38,6 +38,9 @@ def factor_exceeds(
     leaves = [leaf_nodes(graph, *pair) for pair in zip(numbers, knowledge, strict=True)]
     x, scope = graph.inputs(n, POINT), Scope.of(body, [*[True] * len(leaves), False])
     objective, rows = Recorder(graph, scope, model.dtype).record([*leaves, x])
+    if ordering.clique_work(model.size) <= most:
+        require_known(graph, np.append(rows, objective))
+        return False
     left, right, jacobian = couplings(graph, x, objective, rows)
 
     # Every pair of sets that are coupled leaves a clique as large as the smaller one.

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 
 from .._compiler.tape.graph import Unsupported
+from .._compiler.tape.record import may_lack
 from .._compiler.tracing.cache import Cache
 from .._compiler.tracing.code import describe
 from .._compiler.tracing.survey import Term, survey
@@ -68,8 +69,9 @@ def _choose(model: Model, known: list[Knowledge], need: Need) -> Choice:
     if costs.suits_arrays:
         return without_tape(f"{counted}, which arrays do faster")
     try:
-        may_exceed = clique_work(model.size) > most
-        if may_exceed and factor_exceeds(model, known, costs.longest_tape, most):
+        # The estimate also finds an operation that the tape lacks, before any derivative is traced.
+        doubtful = clique_work(model.size) > most or any(map(may_lack, model.program.code.values()))
+        if doubtful and factor_exceeds(model, known, costs.longest_tape, most):
             return without_tape(f"a sparse factor would take over {most:,.0f} multiplications")
         backend = SparseBackend(*analyse(model, known, Limits(costs.longest_tape, costs.most_fill)))
     except (Unsupported, TooMuchFill) as error:

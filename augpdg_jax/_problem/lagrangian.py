@@ -10,6 +10,7 @@ It is the Powell-Hestenes-Rockafellar function (Rockafellar 1973; for equalities
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +25,7 @@ _BLOCK_NUMBERS = 2**23  # in a block of columns; wider blocks use matrix kernels
 _WIDEST_BLOCK = 256  # columns, past which they gain no more
 _VALUE_ROUNDING = 100  # units in the last place within which two values are not compared
 _SHORT_STEP = 1e3  # times `eps`, a squared length; longer trusts slopes where curvature may change
+_STEEPER = 1.1  # A slope that grows by this factor across a tiny margin is taken to be unbounded.
 
 
 def constraint_term(
@@ -106,7 +108,20 @@ def evaluate(model: Model, x: Array, lam: Array, rho: Array, inverse: Array) -> 
     """`inverse` is `1 / rho`; dividing in every step would cost a fifth of a small one."""
     f, gradient = jax.value_and_grad(model.objective)(x)
     y, term = constraint_term(model.rows, x, lam, rho, model.floor, model.guard)
-    return Point(x, f + dot((y - lam) * inverse, y + lam) / 2, gradient + term, y)
+    value, gradient = f + dot((y - lam) * inverse, y + lam) / 2, gradient + term
+    if model.may_hide_a_singularity:
+        value = jnp.where(_is_on_a_singularity(model, x, y, gradient), jnp.inf, value)
+    return Point(x, value, gradient, y)
+
+
+def _is_on_a_singularity(model: Model, x: Array, y: Array, gradient: Array) -> Array:
+    """Whether a variable is on a bound from which its slope pushes it away without limit.
+
+    That is so for `x log x` at zero. Steps would take very long to leave such a point.
+    """
+    further = plain_gradient(replace(model, inside=model.inside / 2), x, y)[0]
+    steeper = jnp.abs(gradient) > _STEEPER * jnp.abs(further)
+    return jnp.any(model.blocked(x, gradient) & ~model.blocked(x, -gradient) & steeper)
 
 
 def change(old: Point, new: Point, from_slopes: Array, short: Array) -> Array:

@@ -24,7 +24,9 @@ class Model:
     The rows are all constraints stacked, inequalities first: one for each row of the Jacobian.
     `x` and the rows are flat vectors or, if `leafwise`, lists of arrays in the user's shapes.
     A row's multiplier is at least its `floor`: 0 for an inequality, -inf for an equality.
-    With `inside`, the functions are called just inside any bound that `x` has reached.
+
+    If `inside` is 1, the functions are called just inside any bound that `x` has reached, by a
+    margin of mere rounding. A smaller positive number gives that power of it, which is wider.
     """
 
     program: Program = field(metadata={"static": True})
@@ -32,7 +34,7 @@ class Model:
     bounds: dict[str, list[Array]]  # those given as numbers
     params: list[Array]
     objective_weight: Array | None = None  # zero asks only for a feasible point
-    inside: bool = field(default=False, metadata={"static": True})
+    inside: float = field(default=0, metadata={"static": True})
     leafwise: bool = field(default=False, metadata={"static": True})
 
     @property
@@ -57,6 +59,11 @@ class Model:
         """Whether the rows' derivatives are sure to be finite wherever their values are."""
         code = self.program.code
         return all(code[kind].regular for kind in ("inequality", "equality") if kind in code)
+
+    @property
+    def may_hide_a_singularity(self) -> bool:
+        """Whether the margin inside the bounds may turn an infinite slope into a finite one."""
+        return bool(self.inside) and not (self.regular and self.program.code["objective"].regular)
 
     def guard(self, pullback: Callable[[PyTree], Any]) -> Callable[[PyTree], Any]:
         """A pullback of the constraints, in which an inactive one's NaN does no harm."""
@@ -100,7 +107,7 @@ class Model:
 
     def _arguments(self, x: PyTree) -> list[Array]:
         """The leaves with which to call the functions. Their derivatives are those of `x`."""
-        if self.inside and self.has_bounds:
+        if self.inside:
             fixed = jax.lax.stop_gradient(x)
             x = jax.lax.stop_gradient(jnp.clip(fixed, *self._interior())) + (x - fixed)
         return self.unpack(x, self.program.variables)
@@ -109,7 +116,9 @@ class Model:
         lower, upper, limits = self.bound("lower"), self.bound("upper"), np.finfo(self.dtype)
 
         def margin(bound: Array) -> Array:
-            rounding = limits.eps * jnp.abs(finite_or(bound, 0)) + limits.tiny**_MARGIN_POWER
+            rounding = float(limits.eps) ** self.inside * jnp.abs(finite_or(bound, 0)) + float(
+                limits.tiny
+            ) ** (_MARGIN_POWER * self.inside)
             return jnp.minimum(rounding, (upper - lower) / 4)
 
         return lower + margin(lower), upper - margin(upper)

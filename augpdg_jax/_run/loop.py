@@ -30,6 +30,7 @@ from .queue import Progress, Slots
 
 _CALIBRATED = 1e4  # times `tol`: within this, a method's error estimate falls as the true one does
 _OVERSHOOT = 3  # how far below its target that estimate is driven: more steps, fewer failed checks
+_PUSH = 1e-2  # This share of its size moves a start off a bound that may be singular.
 
 
 class _Origin(NamedTuple):
@@ -110,9 +111,8 @@ class Steps:
 
     def _begin(self, call: Call, slot: Slots) -> tuple[_Origin, _Carry]:
         model, tol = _model(call), call.tol
-        x0, y = call.start.packed(model)
+        x0, y = _first_point(call), call.start.packed(model)[1]
         status = jnp.where(slot.real, call.refusal(y), jnp.int32(Status.STALLED))
-        x0 = model.project(x0)
         scales = first_scales(model, x0)
         # A fixed step works in the user's units, and its rounding does not shrink with the answer.
         if not self._method(call).safeguarded:
@@ -136,11 +136,23 @@ class Steps:
 
 def _whole(call: Call) -> Model:
     """The default promises to call no function on a bound, whichever steps it takes."""
-    return replace(call.model, inside=isinstance(call.method, Auto))
+    return replace(call.model, inside=int(isinstance(call.method, Auto) and call.model.has_bounds))
 
 
 def _model(call: Call) -> Model:
     return without_fixed(_whole(call))
+
+
+def _first_point(call: Call) -> Array:
+    """The user's start, within the bounds, and a little way off any bound that may be singular."""
+    model = _model(call)
+    x = model.project(call.start.packed(model)[0])
+    if not model.may_hide_a_singularity:
+        return x
+    lower, upper = model.bound("lower"), model.bound("upper")
+    push = _PUSH * jnp.minimum(jnp.where(x != 0, jnp.abs(x), 1), upper - lower)
+    push = jnp.where(call.start.warm | (call.max_steps == 0), 0, push)
+    return jnp.where(x == lower, x + push, jnp.where(x == upper, x - push, x))
 
 
 def _saddle_level(previous: Solution, tol: Array) -> Array:
@@ -159,8 +171,7 @@ class _Run:
 
     def __init__(self, call: Call, method: LaneMethod, origin: _Origin, cap: int | None) -> None:
         self.model, self._method, self._origin = _model(call), method, origin
-        x0 = self.model.project(call.start.packed(self.model)[0])
-        self._starts = Starts(x0, origin.x, origin.scales.variables)
+        self._starts = Starts(_first_point(call), origin.x, origin.scales.variables)
         self._goal = Goal(call.tol, isinstance(call.method, Auto), origin.saddle_level)
         self._max_steps = self._limit = call.max_steps
         if cap is not None:

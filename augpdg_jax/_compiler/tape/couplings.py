@@ -61,6 +61,11 @@ def couplings(graph: Graph, x: Nodes, objective: Nodes, rows: Nodes) -> Coupling
     return Couplings(*(_matrix(members, len(x)) for members in (*sides, jacobian)))
 
 
+def require_known(graph: Graph, outputs: Nodes) -> None:
+    """Raises `Unsupported` if an output needs an operation that the graph lacks."""
+    _needs(graph, outputs, outputs[:0])
+
+
 def _needs(graph: Graph, objective: Nodes, rows: Nodes) -> tuple[list[int], set[int], list[int]]:
     """The operations that the outputs need, in order, and those among them that are curved.
 

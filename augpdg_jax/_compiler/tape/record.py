@@ -10,17 +10,27 @@ import numpy as np
 
 from ..._core.arrays import is_traced
 from ..tracing import walk
-from ..tracing.code import trace
+from ..tracing.code import Code, trace
+from ..tracing.custom_rules import CUSTOM_CALLS
 from . import arithmetic, dtypes, expansions, indexing, integers, movement, products
 from .bits import Bits
 from .graph import DATA, DIRECTION, VARYING, ZERO, Graph, Nodes, TooLong, Unsupported
 from .hoisting import Place, Scope, Step, passed
 
 _RULES = arithmetic.RULES | movement.RULES | indexing.RULES | products.RULES
+_ENTERED = (*walk.PLAIN_CALLS, *walk.CHECKPOINTS, *CUSTOM_CALLS, "scan", "cond")
 _HEAVY = 1024  # entries from which XLA is the quicker at summing or indexing data
 _EQUATION_COST = 4  # scalar operations that take as long to record as one equation of a loop
 # The operands in which the sign of a zero decides the result. The graph's zero has no sign.
 _SIGNED = {"atan2": (0, 1), "div": (1,), "rsqrt": (0,), "pow": (0,), "integer_pow": (0,)}
+
+
+def may_lack(code: Code) -> bool:
+    """Whether the code has an operation that the tape cannot apply to variables."""
+    return any(
+        not (name in _RULES or name in expansions.EXPANSIONS or name in _ENTERED)
+        for name in {equation.primitive.name for equation in code.operations}
+    )
 
 
 class Recorder:

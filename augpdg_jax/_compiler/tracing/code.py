@@ -14,10 +14,10 @@ from .walk import Body, bind, bodies, equations, evaluate
 
 # Operations whose derivatives are finite wherever their values are.
 REGULAR = frozenset(
-    """add bcoo_dot_general broadcast_in_dim concatenate convert_element_type copy cos cumsum
-    dot_general dynamic_slice gather iota jit lt mul neg pad reduce_sum reshape rev scatter-add
-    select_n sin slice split square squeeze stack sub tanh transpose
-    unstack""".split()  # noqa: SIM905
+    """add bcoo_dot_general broadcast_in_dim complex concatenate conj conv_general_dilated
+    convert_element_type copy cos cumsum dot_general dynamic_slice fft gather imag iota jit lt mul
+    neg pad real reduce_sum reshape rev scatter-add select_n sin slice split square squeeze stack
+    sub tanh transpose unstack""".split()  # noqa: SIM905
 )
 _INDEXING = ("gather", "scatter", "dynamic_", "bcoo_", "bcsr_")
 _INDEX_TYPES = ("bool", "int8", "int16", "int32", "int64")
