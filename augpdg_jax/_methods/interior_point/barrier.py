@@ -98,14 +98,16 @@ def step(
     shrinking = jnp.where(paired, -ds / s, 0)
     # The violation's slope, from `J dx + ds = penalty (y + dy) - (c + s)`.
     weighted = (e.rows + s) * state.run.weights**2
-    primal_shrink, dual_shrink, barrier_slope, slope, violation_slope = system.reduce(
-        "max max sum sum sum",
+    primal_shrink, dual_shrink, barrier_slope, slope, violation_slope, length = system.reduce(
+        "max max sum sum sum sum",
         shrinking,
         -q,
         shrinking,
         jnp.where(e.held, 0, at.gradient * dx),
         weighted * (e.penalty * (y + dy) - e.rows - s),
+        e.metric * dx * dx,
     )
+    slope = jnp.where(restoring, violation_slope, slope) + mu * barrier_slope
     boundary = jnp.clip(1 - mu / f_scale, tuned.BOUNDARY, 1 - jnp.sqrt(eps))
     magnitude = jnp.abs(state.search.objective) + jnp.where(restoring, jnp.sqrt(f_scale), f_scale)
     search = state.search._replace(
@@ -113,7 +115,8 @@ def step(
         alpha=boundary / jnp.maximum(primal_shrink, boundary),
         dual_alpha=boundary / jnp.maximum(dual_shrink, boundary),
         backtracks=0,
-        slope=jnp.where(restoring, violation_slope, slope) + mu * barrier_slope,
+        slope=slope,
+        curvature=jnp.where(slope < 0, -slope / length, jnp.inf),
         noise=tuned.ROUNDING * eps * magnitude,
     )
     ahead = system.kinds.quadratic & (errors.gap < tuned.GAP_LEAD * errors.dual)

@@ -36,6 +36,9 @@ DAMPING_DECAY = 3  # by which the last step's is divided, to be tried first
 LEAST_DAMPING_POWER, MOST_DAMPING = 0.75, 1e20  # below is lost in rounding; above, a breakdown
 MARQUARDT_FACTOR = 10.0  # by which a whole step lowers it, and a poor one raises it
 MARQUARDT_RANGE = 1e-4, 1e2  # below, it is dropped for Newton's speed; above, steps are too short
+# These are in the last step's own curvature, which is tiny along a narrow valley. The damping is
+# first raised to no more than the one, and is not dropped while it is above the other.
+FIRST_IN_A_VALLEY, NEGLIGIBLE_IN_A_VALLEY = 3.0, 0.1
 
 # The barrier parameter.
 BOUNDARY = 0.99  # the least share of the way to the boundary that a step may go

@@ -3,7 +3,8 @@
 A trial must lower the violation or the barrier function, as a filter asks of the current point
 (Wächter and Biegler 2006, section 2.3). In place of the filter's memory there is a funnel, a bound
 on the violation that shrinks (Gould and Toint 2010). A refused lane tries again in the next pass.
-A step that was much shortened raises the next one's damping, as by Levenberg and Marquardt.
+A step that was much shortened raises the next one's damping, as by Levenberg and Marquardt. Whether
+the damping matters is judged beside the curvature along the step, as in Fletcher (1971).
 """
 
 import jax.numpy as jnp
@@ -89,9 +90,12 @@ def _next_damping(state: State) -> Array:
     """The least for the step after an accepted one."""
     (least, most), factor = tuned.MARQUARDT_RANGE, tuned.MARQUARDT_FACTOR
     old, backtracks = state.run.least_damping, state.search.backtracks
-    lowered = jnp.where(state.damping > least, state.damping / factor, 0)
+    curvature = state.search.curvature
+    matters = state.damping > jnp.minimum(least, tuned.NEGLIGIBLE_IN_A_VALLEY * curvature)
+    lowered = jnp.where(matters, state.damping / factor, 0)
     raised = factor * jnp.maximum(old, state.damping / tuned.DAMPING_DECAY)
-    raised = jnp.clip(raised, tuned.FIRST_DAMPING, most)
+    first = jnp.minimum(tuned.FIRST_DAMPING, tuned.FIRST_IN_A_VALLEY * curvature)
+    raised = jnp.clip(raised, first, most)
     return jnp.where(backtracks >= tuned.POOR, raised, jnp.where(backtracks == 0, lowered, old))
 
 

@@ -47,9 +47,7 @@ def initial(system: System, x: Array, y: Array, warm: Array, refusal: Array) -> 
         mu=zero,
         damping=zero,
         iterate=Iterate(pushed(system, x, tuned.PUSH[0], scale), none, none),
-        search=Search(
-            Iterate(0 * x, none, none), zero, zero, count, zero, zero, zero, zero, zero, zero, no
-        ),
+        search=Search(Iterate(0 * x, none, none), zero, zero, count, *[zero] * 7, no),
         active_set=ActiveSet(x, y, 0 * x, inf, inf, count, count, inf, count, no),
         best=Best(x, y, 0 * x, nan, Residuals(nan, nan, nan), inf),
         latest=Latest(nan, Residuals(nan, nan, nan)),

@@ -64,6 +64,7 @@ class Search(NamedTuple):
     violation: Field
     price: Field  # the Lagrangian's term for that violation, `y' (c + s)`
     slope: Field  # of the merit function
+    curvature: Field  # This is that function's along the step, in the damping's unit.
     noise: Field  # in that function's value
     funnel: Field  # the most violation allowed
     gauss_newton: Field  # whether a restoration leaves out the constraints' curvature next
