@@ -308,3 +308,18 @@ def test_float32_with_a_large_constant(x64):
     assert solution.multipliers.inequality == pytest.approx(3.8, abs=2e-3)
     floats = [a.dtype for a in jax.tree.leaves(solution) if a.dtype.kind == "f"]
     assert set(floats) == {np.dtype("float32")}
+
+
+def test_a_quartic_minimum_beside_a_quadratic_one():
+    starts = np.random.default_rng(0).uniform(-4, 4, (32, 2))
+    solutions = ap.solve_batch(Problem(lambda x: x[0] ** 2 + x[1] ** 4, lower=-5, upper=5), starts)
+    assert solutions.success.all()
+    np.testing.assert_allclose(solutions.x, 0, atol=1e-8)
+
+
+def test_a_fit_along_a_narrow_curved_valley():
+    """The valley's floor is ten million times less curved than its sides."""
+    problem = Problem(lambda x: 1e7 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2)
+    solutions = ap.solve_batch(problem, np.random.default_rng(0).uniform(-2, 2, (32, 2)))
+    assert solutions.success.all()
+    np.testing.assert_allclose(solutions.x, 1, atol=1e-6)

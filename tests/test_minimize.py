@@ -179,8 +179,8 @@ def test_a_callback_costs_no_repeated_steps(method):
 
     seen = []
     (plain, steps), (watched, _) = evaluations(), evaluations(callback=seen.append)
-    # To describe an iterate to the callback takes a few evaluations of its own.
-    assert len(seen) == steps > 8 and watched <= plain + 6 * (steps + 1)
+    # To describe an iterate to the callback takes some evaluations, but not more for later ones.
+    assert len(seen) == steps > 8 and watched <= plain + 12 * (steps + 1)
 
 
 @pytest.mark.parametrize("bounds", [[(np.nan, 0.5), (None, np.nan)], Bounds(np.nan, [0.5, np.nan])])

@@ -55,7 +55,7 @@ def _evaluate(system, x, y, weight, v, w):
 
 def _check(objective, rows, x=X, params=PARAMS, tested=None):
     """Compares all that the tape gives with JAX's. The tape may be of rows `tested` instead."""
-    model, (backend, route, reason, _) = _analysed(objective, tested or rows, x, params)
+    model, (backend, route, reason, *_) = _analysed(objective, tested or rows, x, params)
     assert route is Route.NATIVE, reason
     n, m = len(x), model.program.rows.size
     y = np.cos(np.arange(backend.structure.rows)) * (np.arange(backend.structure.rows) < m)

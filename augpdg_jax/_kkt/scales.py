@@ -33,17 +33,20 @@ def first_scales(
     free, rows = system.lower < system.upper, (at.rows > -jnp.inf) & ~system.kinds.bound
     noise = jnp.finfo(x.dtype).eps ** tuned.NOISE_POWER
 
-    def at_start(values: Array, product: Callable[..., Array], wanted: Array) -> tuple[Array, ...]:
+    def at_start(
+        values: Array, product: Callable[..., Array], wanted: Array, rounding: Array | int = 0
+    ) -> tuple[Array, ...]:
         """Magnitudes, less those that the shift's rounding explains, and as distances."""
         size = jnp.abs(values - product(matrices, shift))
-        size = jnp.where(
-            wanted & (size > noise * product(matrices, jnp.abs(shift), "magnitude")), size, 0
-        )
+        rounding += noise * product(matrices, jnp.abs(shift), "magnitude")
+        size = jnp.where(wanted & (size > rounding), size, 0)
         return size, finite_or(size / product(matrices, 1 + 0 * x, "magnitude"), 0)
 
     value, to_zero = at_start(at.rows, system.jacobian, rows)
-    slope, to_minimum = at_start(at.gradient, system.hessian, free)
     curvature = jnp.where(free, jnp.abs(at.diagonal), 0)
+    # At the minimum of a sum of squares, rounding leaves a slope of this size. It gives no scale.
+    rounding = noise * jnp.sqrt(jnp.abs(at.objective)) * jnp.sqrt(curvature)
+    slope, to_minimum = at_start(at.gradient, system.hessian, free, rounding)
     lower, upper = near_bounds(x, system.lower, system.upper)
     width = finite_or(upper - lower, 0)
     of_variables = jnp.maximum(extent(x, lower, upper), to_minimum)

@@ -38,6 +38,7 @@ class Method:
     """What the user passes as `method`. Each is a frozen dataclass and a pytree."""
 
     default_steps: ClassVar[int]
+    in_trajectory: ClassVar[bool] = False
     more_columns: ClassVar[str] = ""  # These are the headings of its own columns in the log.
 
     @staticmethod
@@ -56,7 +57,6 @@ class LaneMethod(Method, abc.ABC):
     `rescale` is called once after `init`, and then between runs of steps.
     """
 
-    in_trajectory: ClassVar[bool] = False
     leafwise: ClassVar[bool] = False  # whether it runs on pytrees too, and needs no `rescale`
     safeguarded: ClassVar[bool] = True  # whether it may be restarted from a nearby point
     polish: ClassVar[float] = 1.0  # the share of `tol` to aim for while progress is quick

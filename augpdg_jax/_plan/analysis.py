@@ -35,6 +35,7 @@ class Choice(NamedTuple):
     route: Route
     reason: str  # This says why a tape was made, or why none was.
     worthwhile: bool  # Whether this factorisation is better than matrix-free steps.
+    work: float = 0  # XLA takes so many scalar operations for the functions, if it evaluates them.
 
 
 _choices: Cache[list[tuple[list[Knowledge], Choice]]] = Cache(32)
@@ -64,7 +65,7 @@ def _choose(model: Model, known: list[Knowledge], need: Need) -> Choice:
     counted, most = f"its functions take about {work:,.0f} scalar operations", costs.dearest_factor
 
     def without_tape(reason: str) -> Choice:
-        return Choice(dense, Route.RELAY, reason, costs.suits_lapack)
+        return Choice(dense, Route.RELAY, reason, costs.suits_lapack, work)
 
     if costs.suits_arrays:
         return without_tape(f"{counted}, which arrays do faster")

@@ -70,14 +70,15 @@ def _choice(model: Model, use: Use, matrix_free: bool) -> Choice:
 
 
 def _for_tiles(model: Model, choice: Choice, use: Use, why: str) -> Plan:
-    backend, route, reason, _ = choice
+    backend, route, reason, *_ = choice
     workspace = InteriorPoint.vectors * sum(backend.sizes(model)) + backend.workspace(model)
     refusal = "" if route is Route.NATIVE else f"No sparse factorisation is possible: {reason}. "
     _require(model, "InteriorPoint()", workspace, refusal + _ADVICE)
     evaluator, factorisation = f"JAX's array derivatives, since {reason}", backend.describe()
     if route is Route.NATIVE:
         evaluator = f"the scalar tape, since {reason}"
-    parts = [_Part(InteriorPoint(), route, workspace)]
+    # The functions' intermediate arrays count too, or a tile of long sums would leave the cache.
+    parts = [_Part(InteriorPoint(), route, workspace + int(choice.work))]
     return _with_widths(model, backend, parts, use, why, evaluator, factorisation)
 
 

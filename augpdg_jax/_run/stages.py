@@ -64,7 +64,9 @@ def program(stage: Stage, shared: Shared, own: list[Array], wanted: Any) -> Prog
         if not wanted.ndim:
             small = not call.plan.native and xla_cpu.is_at_most(call.model, _SMALL)
             options = xla_cpu.quick_compilation(call.model, optimised=not small)
-        elif not call.plan.native:
+        elif call.plan.native:
+            options = xla_cpu.around_native_tiles(call.model, stage.route is Route.NATIVE)
+        else:
             options = xla_cpu.without_library((shared, lane))
     return Program(worker(stage, stage.visit, library=not options), options)
 

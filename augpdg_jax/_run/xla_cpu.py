@@ -65,9 +65,9 @@ def _is_small(tree: PyTree, limit: int) -> bool:
     return sum(leaf.size for leaf in jax.tree.leaves(tree)) <= limit
 
 
-def _older_generator(program: Program) -> Options:
+def _older_generator(program: Program, longest: int = _LONGEST_PROBLEM) -> Options:
     length = sum(len(code.operations) for code in program.code.values())
-    wanted = _VERSION[:2] == (0, 10) and length <= _LONGEST_PROBLEM
+    wanted = _VERSION[:2] == (0, 10) and length <= longest
     return (("xla_cpu_use_fusion_emitters", False),) if wanted else ()
 
 
@@ -82,6 +82,11 @@ def quick_compilation(model: Model, optimised: bool) -> Options:
         return ()
     level = "xla_backend_optimization_level", int(optimised)
     return _known(level, *_older_generator(model.program))
+
+
+def around_native_tiles(model: Model, taped: bool) -> Options:
+    """For a batch. If its functions are on a tape, XLA compiles only what they do to their data."""
+    return _known(*_older_generator(model.program, _LONGEST_SOLVER if taped else _LONGEST_PROBLEM))
 
 
 def wide_vectors(model: Model) -> Options:

@@ -108,6 +108,8 @@ def step(
         e.metric * dx * dx,
     )
     slope = jnp.where(restoring, violation_slope, slope) + mu * barrier_slope
+    # Only a step that has no violation to remove shows the curvature by its slope.
+    downhill = (slope < 0) & ~restoring & (state.search.violation <= jnp.sqrt(eps))
     boundary = jnp.clip(1 - mu / f_scale, tuned.BOUNDARY, 1 - jnp.sqrt(eps))
     magnitude = jnp.abs(state.search.objective) + jnp.where(restoring, jnp.sqrt(f_scale), f_scale)
     search = state.search._replace(
@@ -116,7 +118,7 @@ def step(
         dual_alpha=boundary / jnp.maximum(dual_shrink, boundary),
         backtracks=0,
         slope=slope,
-        curvature=jnp.where(slope < 0, -slope / length, jnp.inf),
+        curvature=jnp.where(downhill, -slope / length, jnp.inf),
         noise=tuned.ROUNDING * eps * magnitude,
     )
     ahead = system.kinds.quadratic & (errors.gap < tuned.GAP_LEAD * errors.dual)

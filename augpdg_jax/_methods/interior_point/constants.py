@@ -74,6 +74,7 @@ RAW_VIOLATION = 10  # times `tol`: the aim for the constraints' values in the us
 
 # The monitor. A count trades steps wasted against a slow solve given up.
 IDLE, PROGRESS = 30, 0.9  # steps without a lower objective, or an error down to this share
+CREEPING = 1e-4  # A long attempt goes on while feasible steps lower the objective by this share.
 CLEAR_FALL = 1e3  # of the objective, in its noise
 STILL_FALLING = 1e-3  # of the whole fall, in one step, if the objective is to count as unbounded
 # `y' c` in the objective's scale. The multipliers are diverging; or restoration begins at once.

@@ -55,7 +55,12 @@ def solve(
     held |= system.lower == system.upper
     small, inverse, weights = eps**tuned.REGULARISATION_POWER, 1 / scale, 1 / c_scale
     metric = f_scale * inverse * inverse
-    proximal = small * run.proximal * jnp.maximum(metric - jnp.abs(at.diagonal), 0)
+    lacking = jnp.maximum(metric - jnp.abs(at.diagonal), 0)
+    # Where the curvature vanishes at a minimum, as for x^4, that would soon outweigh it. A variable
+    # near its minimum, on which no constraint acts, needs only a share of its own curvature.
+    near = jnp.abs(at.residual) < tuned.SMALL * scale * at.diagonal
+    alone = active_set & (scales.terms == 0) & near
+    proximal = small * run.proximal * jnp.where(alone, jnp.minimum(lacking, at.diagonal), lacking)
     a = jnp.where(held, rigid(x.dtype), proximal)
 
     # Where dependent constraints' linearisations disagree, a small `b` would blow up `y`. The

@@ -32,7 +32,9 @@ class _Decision(NamedTuple):
     shift: Array  # whether a start is moved because a function is not finite there
     anew: Array  # whether another attempt begins
     plateau: Array  # and whether that is because the last may have ended on one
-    moved: Array  # whether it begins again from a far point, as if that were the user's start
+    moved: (
+        Array  # whether it begins again from where it has come to, as if that were the user's start
+    )
     tested: Array  # whether the stopping test sees the iterate next, in place of a new start
 
 
@@ -110,15 +112,18 @@ def _decide(system: System, tol: Array, state: State) -> _Decision:
     )
     anew = failed & ~hopeless
     plateau = anew & _is_plateau(system, state)
+    # The start's scales may be so long that they hide a violation which the stopping test has seen.
+    misjudged = anew & linear & old.satisfied & (old.attempts == 0)
+    misjudged &= state.best.residuals.feasibility > tol
     seeks_feasibility = anew & ~plateau & ~old.satisfied & ((old.attempts == 0) | proved)
     narrower = jnp.maximum(tuned.NARROWING * old.funnel, tuned.SMALL)
     history = old._replace(
-        origin=jnp.where(moved, old.far, old.origin),
+        origin=jnp.where(moved, old.far, jnp.where(misjudged, state.best.x, old.origin)),
         restoring=seeks_feasibility | (blocked & ~anew) | diverged | (shift & old.restoring),
         target=jnp.where(
             anew | diverged | linear | (stalls > tuned.PARTIAL_RESTORATIONS), 0, tuned.RESTORED**2
         ),
-        satisfied=old.satisfied | (_is(state, Event.FEASIBLE) & ~linear) | moved,
+        satisfied=(old.satisfied & ~misjudged) | (_is(state, Event.FEASIBLE) & ~linear) | moved,
         witness=jnp.where(old.satisfied, old.witness, state.iterate.x),
         funnel=jnp.where(
             _is(state, Event.BLOCKED, Event.FAILED, Event.LEVELLED), narrower, old.funnel
@@ -136,7 +141,7 @@ def _decide(system: System, tol: Array, state: State) -> _Decision:
         ending=ending,
     )
     return _Decision(
-        history, shift, anew, plateau, moved, (ending != RUNNING) | (stalled & ~failed)
+        history, shift, anew, plateau, moved | misjudged, (ending != RUNNING) | (stalled & ~failed)
     )
 
 

@@ -53,6 +53,7 @@ def monitor(
     cramped &= system.kinds.quadratic & ~history.monotone & ~restoring & infeasible
     cramped &= ~diverging & (history.enlargements < tuned.ENLARGEMENTS)
     overdue = state.steps - history.began > tuned.ATTEMPT_STEPS * (1 + history.attempts)
+    creeping = run.objective - search.objective < tuned.CREEPING * jnp.abs(search.objective)
 
     rare = when(
         lanes & (restoring | far | diverging),
@@ -65,7 +66,7 @@ def monitor(
         (cramped, Event.CRAMPED),
         (violated & ~restoring & (blocked | (idle > tuned.IDLE)), Event.BLOCKED),
         (idle > tuned.IDLE, Event.STALLED),
-        (overdue & (restoring | ~lower), Event.FAILED),
+        (overdue & (restoring | (~lower & (violated | creeping))), Event.FAILED),
         otherwise=Event.NONE,
     )
     near = (error <= run.crossover) & ((e.damping == 0) | (errors.move <= run.crossover))
@@ -80,7 +81,7 @@ def monitor(
             steps=run.steps + 1,
             crossover=jnp.where(ready, tuned.CROSSOVER_REDUCTION * error + eps**2, run.crossover),
             error=jnp.minimum(error, run.error),
-            objective=jnp.minimum(search.objective, run.objective),
+            objective=jnp.where(lower, search.objective, run.objective),
             idle=idle,
             last_violation=search.violation,
             violation=jnp.where(run.steps == 0, search.violation, run.violation),
