@@ -15,6 +15,7 @@ from augpdg_jax._calls import solve
 from augpdg_jax._core.lanes import split
 from augpdg_jax._run import queue, stages
 from augpdg_jax._run.call import blank_solutions
+from augpdg_jax._run.loop import Pausing
 
 METHODS = pytest.mark.parametrize("method", [ap.Newton(), ap.Adaptive()], ids=str)
 UNITS = np.array([1e-9, 1, 1e9])
@@ -127,7 +128,7 @@ def test_a_later_stage_does_not_accept_the_point_that_was_refused(no_factor):
     call = solve.single_call(
         Problem(lambda x: (x - 1) ** 2), 1.0, None, None, ap.Auto(), None, None
     )
-    worker = stages.worker(call.plan.stages[1], 1)
+    worker = stages.worker(call.plan.stages[1], 1, Pausing.AT_CHECKS)
 
     @jax.jit
     def after(status):

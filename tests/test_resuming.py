@@ -97,7 +97,7 @@ def test_ctrl_c_is_heard_after_the_slice_in_hand(batch, monkeypatch):
             (ap.solve_batch if batch else ap.solve)(problem, np.zeros((4, 50)), **endless)
     finally:
         signal.signal(signal.SIGINT, handler)
-    assert max(taken) == 20_000 and len(taken) < 100 and set(threading.enumerate()) == before
+    assert max(taken) < 21_000 and len(taken) < 100 and set(threading.enumerate()) == before
 
 
 def test_slices_grow_and_shrink_to_a_fraction_of_a_second():
@@ -108,3 +108,13 @@ def test_slices_grow_and_shrink_to_a_fraction_of_a_second():
         assert 0.1 < pace.passes * seconds_a_pass < 0.5
     pace.learn(1, 5.0)
     assert pace.passes == 1
+
+
+def test_one_solve_does_not_depend_on_the_slices(route, monkeypatch):
+    problem, method = route
+    found = []
+    for passes in 10**6, 1:
+        slice_every(passes, monkeypatch)
+        found.append(ap.solve(problem, STARTS[80], method=method))
+    assert found[0].success
+    chex.assert_trees_all_equal(*found)

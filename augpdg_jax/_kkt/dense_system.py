@@ -70,7 +70,7 @@ class DenseSystem:
         with jax.default_matmul_precision("highest"):
             if memory is None:
                 return function(*static, self, *arguments)
-            results, state = function(*static, self, *arguments, memory.unpacked())
+            results, state, _ = function(*static, self, *arguments, memory.unpacked())
             return results, memory.holding(state)
 
     def blank(self) -> Matrices:

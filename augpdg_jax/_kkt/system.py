@@ -73,7 +73,8 @@ class System(Protocol):
         """`function(*static, self, *arguments)`. The methods below work only inside such a call.
 
         With `memory`, the function gets the state in it as its last argument. It returns its
-        results and a new state, and this call returns the results and a new memory.
+        results, a new state, and whether that must be kept. This call returns the results and the
+        memory.
         """
 
     def blank(self) -> Any:

@@ -21,7 +21,9 @@ from .._methods.method import Line, TileMethod
 from .call import Call, as_solution
 from .queue import Progress, Slots
 
-_STRAGGLERS = 8  # A tile takes new lanes once only one in so many of its lanes is running.
+# A tile takes new lanes once only one in so many of its lanes is running, and those have had a few
+# more passes. Lanes that are out of step with the rest make each pass dearer.
+_STRAGGLERS, _GRACE = 4, 2
 
 
 class _Settings(NamedTuple):
@@ -106,21 +108,19 @@ class Relay(Lockstep):
             constant = jax.lax.cond(jnp.any(slots.fresh), evaluate, lambda: memory[1])
         rest = jnp.where(slots.waiting, self.slots // _STRAGGLERS, 0)
 
-        def goes_on(carry: PyTree) -> Array:
-            ((_, outcome), _), passes = carry
-            return (_running(outcome) > rest) & (passes < slots.passes)
-
         def one_pass(carry: PyTree) -> PyTree:
-            ((request, _), packed), passes = carry
+            (request, outcome), packed, count = carry
             given = backend.evaluated(system, *models, constant, request)
             limits = settings.tol, settings.max_steps
-            return given.call(_one_pass, (self.method,), *limits, memory=packed), passes + 1
+            new = given.call(_one_pass, (self.method,), *limits, memory=packed)
+            return *new, count.after(outcome, rest)
 
-        first = system.call(_first_request, (self.method,), settings, memory=packed)
-        ((_, outcome), packed), passes = jax.lax.while_loop(
-            goes_on, one_pass, (first, jnp.int32(0))
+        begun = system.call(_first_request, (self.method,), settings, memory=packed)
+        first: PyTree = *begun, _Count.zero()
+        (_, outcome), packed, count = jax.lax.while_loop(
+            lambda c: c[2].goes_on(c[0][1], slots.passes), one_pass, first
         )
-        return _progress(call, (packed, constant), outcome, passes)
+        return _progress(call, (packed, constant), outcome, count.passes)
 
     def line(self, call: Call, before: PyTree, after: PyTree) -> Line:
         return super().line(call, before[0], after[0])
@@ -140,8 +140,24 @@ def _state_shapes(method: TileMethod, variables: int, rows: int, dtype: np.dtype
     return jax.eval_shape(begin, *(jax.ShapeDtypeStruct((size, 1), kind) for size, kind in kinds))
 
 
-def _running(state: Any) -> Array:
-    return jnp.sum(state.status == RUNNING, dtype=jnp.int32)
+class _Count(NamedTuple):
+    """The passes of a visit. Each method takes the tile's state, or anything with its `status`."""
+
+    passes: Array
+    for_stragglers: Array  # So many of them had only a few lanes running.
+
+    @classmethod
+    def zero(cls) -> "_Count":
+        return cls(jnp.int32(0), jnp.int32(0))
+
+    def after(self, state: Any, few: Array) -> "_Count":
+        running = jnp.sum(state.status == RUNNING, dtype=jnp.int32)
+        return _Count(self.passes + 1, self.for_stragglers + (running <= few))
+
+    def goes_on(self, state: Any, most: Array) -> Array:
+        return (
+            jnp.any(state.status == RUNNING) & (self.passes < most) & (self.for_stragglers < _GRACE)
+        )
 
 
 def _resumed(method: TileMethod, system: System, settings: _Settings, stored: Any) -> Any:
@@ -152,27 +168,27 @@ def _resumed(method: TileMethod, system: System, settings: _Settings, stored: An
 def _passes(
     method: TileMethod, system: System, settings: _Settings, rest: Array, most: Array, stored: Any
 ) -> PyTree:
-    """Advances until at most `rest` lanes are running, or for `most` passes."""
+    """Advances until the tile is ready for new lanes, or for `most` passes."""
 
     def one_pass(carry: PyTree) -> PyTree:
-        return *method.advance(system, settings.tol, settings.max_steps, *carry[:2]), carry[2] + 1
+        matrices, state, count = carry
+        matrices, new = method.advance(system, settings.tol, settings.max_steps, matrices, state)
+        return matrices, new, count.after(state, rest)
 
-    _, state, passes = jax.lax.while_loop(
-        lambda carry: (_running(carry[1]) > rest) & (carry[2] < most),
-        one_pass,
-        (system.blank(), _resumed(method, system, settings, stored), jnp.int32(0)),
-    )
-    return (method.outcome(state), passes), state
+    first = system.blank(), _resumed(method, system, settings, stored), _Count.zero()
+    _, state, count = jax.lax.while_loop(lambda c: c[2].goes_on(c[1], most), one_pass, first)
+    paused = jnp.any(state.status == RUNNING) | (count.passes >= most)
+    return (method.outcome(state), count.passes), state, paused
 
 
 def _first_request(method: TileMethod, system: System, settings: _Settings, stored: Any) -> PyTree:
     state = _resumed(method, system, settings, stored)
-    return (method.request(state), method.outcome(state)), state
+    return (method.request(state), method.outcome(state)), state, True
 
 
 def _one_pass(method: TileMethod, system: System, tol: Array, max_steps: Array, old: Any) -> PyTree:
     _, state = method.advance(system, tol, max_steps, system.blank(), old)
-    return (method.request(state), method.outcome(state)), state
+    return (method.request(state), method.outcome(state)), state, True
 
 
 def _progress(call: Call, memory: PyTree, outcome: Outcome, passes: Array) -> Progress:

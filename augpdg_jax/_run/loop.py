@@ -4,6 +4,7 @@ As in Optimistix's `_iterate.py`, a method only says how to start and to step. U
 stopping test costs many steps, so an inner loop runs between two checks.
 """
 
+import enum
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
@@ -50,16 +51,21 @@ class _Carry(NamedTuple):
     due: Array  # Whether a check comes before the next step.
 
 
+class Pausing(enum.Enum):
+    """Where a task can stop, and go on later."""
+
+    AT_CHECKS = enum.auto()  # This is the quickest.
+    AT_STEPS = enum.auto()
+    CHECKS_ALONE = enum.auto()  # It stops where a step is due, which another task must take.
+    STEPS_ALONE = enum.auto()  # It stops where a check is due.
+
+
 @dataclass(frozen=True)
 class Steps:
-    """The task that runs one stage on one lane. A pass is one step.
-
-    With only `checks` or only `steps`, it pauses where the other is due.
-    """
+    """The task that runs one stage on one lane. A pass is one step."""
 
     stage: Stage
-    checks: bool = True
-    steps: bool = True
+    pausing: Pausing
 
     def memory(self, call: Call) -> tuple[_Origin, _Carry]:
         def begin() -> tuple[_Origin, _Carry]:
@@ -70,25 +76,31 @@ class Steps:
         return jax.eval_shape(begin)
 
     def advance(self, call: Call, slot: Slots, memory: tuple[_Origin, _Carry]) -> Progress:
+        checks, steps = (self.pausing is not a for a in (Pausing.STEPS_ALONE, Pausing.CHECKS_ALONE))
         origin, carry = memory
-        if self.checks:
+        if checks:
             origin, carry = jax.lax.cond(
                 slot.fresh, lambda: self._begin(call, slot), lambda: memory
             )
         run = _Run(call, self._method(call), origin, self.stage.cap)
 
         def goes_on(now: tuple[_Carry, Array]) -> Array:
-            able = jnp.where(now[0].due, self.checks, self.steps)
+            able = jnp.where(now[0].due, checks, steps)
             return able & (now[0].best.status == RUNNING) & (now[1] > 0)
 
         def one_round(now: tuple[_Carry, Array]) -> tuple[_Carry, Array]:
-            carry, left = now
-            if self.checks:
-                carry = jax.lax.cond(carry.due, run.checked, lambda carry: carry, carry)
-            return run.steps(carry, left) if self.steps else (carry, left)
+            old, left = now
+            new = old
+            if self.pausing is Pausing.AT_STEPS:
+                new = jax.lax.cond(old.due, run.checked, lambda same: same, old)
+            elif checks:
+                new = run.checked(old)
+            if steps:
+                new = run.steps(new, None if self.pausing is Pausing.AT_CHECKS else left)
+            return new, left - (new.best.steps - old.best.steps)
 
         carry, left = jax.lax.while_loop(goes_on, one_round, (carry, slot.passes))
-        if not self.checks:  # Only a check finds a result.
+        if not checks:  # Only a check finds a result.
             return Progress((origin, carry), slot.previous, jnp.bool(True), slot.passes - left)
         best = carry.best
         bound_multipliers = with_fixed(_whole(call), best.x, best.y, best.bound_multipliers)
@@ -223,8 +235,8 @@ class _Run:
         due = ~onward | (steps >= self._limit)
         return _Carry(state, best._replace(steps=steps), history, target, due)
 
-    def steps(self, old: _Carry, left: Array) -> tuple[_Carry, Array]:
-        """Steps until a check is due, or until no passes are `left`.
+    def steps(self, old: _Carry, most: Array | None) -> _Carry:
+        """Steps until a check is due, but at `most` so many times.
 
         A check is due when the method wants rescaling, or seems to have converged.
         """
@@ -237,7 +249,8 @@ class _Run:
             return state, count, due | (count >= self._limit)
 
         state, count, due = jax.lax.while_loop(
-            lambda c: ~c[2] & (c[1] - first < left), step, (old.state, first, old.due)
+            lambda c: ~c[2] & (most is None or c[1] - first < most),
+            step,
+            (old.state, first, old.due),
         )
-        new = old._replace(state=state, best=old.best._replace(steps=count), due=due)
-        return new, left - (count - first)
+        return old._replace(state=state, best=old.best._replace(steps=count), due=due)

@@ -16,12 +16,11 @@ from .._core import container
 from .._core.arrays import PyTree
 from .._plan.placement import Placement
 from . import slices
-from .padding import Job, padded
+from .padding import Job, aligned_zeros, padded
 
 _SECONDS_A_CALL = 0.15  # longer hides overhead and slow lanes; shorter balances the cores
 _TAPER = 6  # how many times shorter the last calls may be, so that the cores finish together
 _SMALL = 2**14  # bytes; such an array is quicker to copy in every call than to place beforehand
-_ALIGNMENT = 64  # bytes; JAX adopts memory so aligned without copying it
 
 
 def run(
@@ -50,7 +49,7 @@ def run(
 
     # A call that wants no lane compiles, in the thread that Ctrl-C reaches, and gives the shapes.
     parts, structure = jax.tree.flatten(call(0, 0))
-    results = [_aligned((size, *part.shape[1:]), part.dtype) for part in parts]
+    results = [aligned_zeros((size, *part.shape[1:]), part.dtype) for part in parts]
     callers_settings = _thread_settings()
 
     def work() -> None:
@@ -105,13 +104,6 @@ def _like(original: Any, part: Any) -> Any:
     if _is_key(original):
         return jax.random.wrap_key_data(part, impl=jax.random.key_impl(original))
     return part
-
-
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    size = int(np.prod(shape)) * dtype.itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    offset = -memory.ctypes.data % _ALIGNMENT
-    return memory[offset : offset + size].view(dtype).reshape(shape)
 
 
 def _thread_settings() -> Callable[[], contextlib.ExitStack]:

@@ -1,5 +1,6 @@
 """Pads a batch to the size that a compiled job takes, and trims its results."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,8 @@ from .._plan.placement import Placement
 # job(shared, lanes, wanted): results for the wanted lanes, and anything for the others.
 Job = Callable[[PyTree, list[Any], Any], PyTree]
 
+_ALIGNMENT = 64  # bytes
+
 
 def padded(array: Any, size: int) -> Any:
     """With the last lane repeated up to `size`, so that padding computes nothing unusual."""
@@ -22,6 +25,14 @@ def padded(array: Any, size: int) -> Any:
     module: Any = jnp if isinstance(array, Array) else np
     extra = module.broadcast_to(array[-1:], (size - len(array), *array.shape[1:]))
     return module.concatenate([array, extra])
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """JAX adopts such an array without copying it. It takes no memory until it is written."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    offset = -memory.ctypes.data % _ALIGNMENT
+    return memory[offset : offset + size].view(dtype).reshape(shape)
 
 
 def spread(lanes: PyTree, size: int, placement: Placement) -> tuple[PyTree, Array]:

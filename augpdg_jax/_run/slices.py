@@ -23,6 +23,7 @@ from .._plan import placement
 from .._plan.placement import Placement
 from . import queue
 from .call import blank_solutions
+from .padding import aligned_zeros
 
 _SECONDS = 0.25  # A slice aims at this length. It leaves room for passes that cost more than usual.
 _GROWTH = 8  # A slice has at most so many times the passes of the one before.
@@ -56,7 +57,7 @@ def until(stop: threading.Event) -> Iterator[None]:
 class _Pace:
     """What is kept from one call of a compiled program to the next."""
 
-    first: queue.State  # Its arrays are NumPy's zeros, which take no memory until they are written.
+    first: queue.State  # Its arrays are all zeros.
     passes: int = 1
 
     def learn(self, used: int, seconds: float) -> None:
@@ -81,7 +82,7 @@ def run(
     The programs take turns on one state.
     """
     pace, stop = _pace(programs[0].worker, where, shared, own, wanted), _stop.get()
-    state = first_state(programs[0].worker, where, shared, own, wanted, previous)
+    state = _placed(pace.first, where, (shared, own), previous)
     for worker, options in itertools.cycle(programs):
         began, advance = time.perf_counter(), compiled(_advance, worker, where, options=options)
         with quietly():
@@ -102,21 +103,22 @@ def quietly() -> Iterator[None]:
         yield
 
 
-@settings.own()
 def first_state(
-    worker: queue.Worker,
-    where: Placement,
-    shared: Shared,
-    own: list[Array],
-    wanted: Array,
-    previous: Solution | None,
+    worker: queue.Worker, where: Placement, shared: Shared, wanted: Array, previous: Solution | None
 ) -> queue.State:
-    """It lies where the later states will, or the second slice would be compiled again."""
-    state = _pace(worker, where, shared, own, wanted).first
-    if where.mesh is not None or where.device is not None:
-        state = where.put(state, True)
-    elif (array := placement.committed((shared, own))) is not None and len(array.devices()) == 1:
-        state = jax.device_put(state, array.sharding)
+    """For one problem whose caller advances the queue itself."""
+    return _placed(_pace(worker, where, shared, [], wanted).first, where, shared, previous)
+
+
+def _placed(
+    state: queue.State, where: Placement, arguments: PyTree, previous: Solution | None
+) -> queue.State:
+    """The first state lies where the later ones will, or the second slice would compile again."""
+    with settings.own():
+        if where.mesh is not None or where.device is not None:
+            state = where.put(state, True)
+        elif (array := placement.committed(arguments)) is not None and len(array.devices()) == 1:
+            state = jax.device_put(state, array.sharding)
     return state if previous is None else state._replace(results=previous)
 
 
@@ -130,7 +132,7 @@ def _pace(
     @settings.own()
     def build() -> _Pace:
         shapes = jax.eval_shape(where.per_device(start), shared, (own, wanted))
-        return _Pace(jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes))
+        return _Pace(jax.tree.map(lambda a: aligned_zeros(a.shape, a.dtype), shapes))
 
     leaves, structure = jax.tree.flatten((shared, own, wanted))
     return _paces.get((worker, where, structure, *(np.shape(leaf) for leaf in leaves)), build)

@@ -17,7 +17,7 @@ from . import queue, slices, xla_cpu
 from .call import Call, blank_solutions
 from .lanes import EachLane
 from .lockstep import Lockstep, Relay
-from .loop import Steps
+from .loop import Pausing, Steps
 from .slices import Program
 
 # These count one problem's variables, constraints and data. Up to the first, XLA takes longer to
@@ -49,18 +49,20 @@ def _unfinished(solution: Solution, wanted: Any, max_steps: Any) -> Any:
     return wanted & hopeful & (steps < max_steps)
 
 
-def worker(stage: Stage, slots: int, threaded: bool = False, library: bool = True) -> Any:
+def worker(
+    stage: Stage, slots: int, pausing: Pausing, threaded: bool = False, library: bool = True
+) -> Any:
     """The `queue.Worker` that takes this stage's route."""
     if stage.route in (Route.ONE_BY_ONE, Route.SIDE_BY_SIDE):
-        return EachLane(Steps(stage), slots, stage.route is Route.SIDE_BY_SIDE, library)
+        return EachLane(Steps(stage, pausing), slots, stage.route is Route.SIDE_BY_SIDE, library)
     return (Relay if stage.route is Route.RELAY else Lockstep)(stage.method, slots, threaded)
 
 
 def program(stage: Stage, shared: Shared, own: list[Array], wanted: Any) -> Program:
     """For a stage that runs now."""
     call, options = shared.fill(own), Options()
+    lane: list[Any] = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in own]
     if not (call.plan.placement.accelerator or stage.route is Route.LOCKSTEP):
-        lane = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in own]
         if not wanted.ndim:
             small = not call.plan.native and xla_cpu.is_at_most(call.model, _SMALL)
             options = xla_cpu.quick_compilation(call.model, optimised=not small)
@@ -68,7 +70,10 @@ def program(stage: Stage, shared: Shared, own: list[Array], wanted: Any) -> Prog
             options = xla_cpu.around_native_tiles(call.model, stage.route is Route.NATIVE)
         else:
             options = xla_cpu.without_library((shared, lane))
-    return Program(worker(stage, stage.visit, library=not options), options)
+    # The steps between two checks of a small lane take no time that anyone would notice.
+    cheap = wanted.ndim and xla_cpu.is_at_most(shared.fill(lane).model, _SMALL)
+    pausing = Pausing.AT_CHECKS if cheap else Pausing.AT_STEPS
+    return Program(worker(stage, stage.visit, pausing, library=not options), options)
 
 
 def _programs(stage: Stage, shared: Shared, own: list[Array], wanted: Any) -> list[Program]:
@@ -81,7 +86,7 @@ def _programs(stage: Stage, shared: Shared, own: list[Array], wanted: Any) -> li
     middling = xla_cpu.is_at_most(model, _MIDDLING) and not xla_cpu.is_at_most(model, _SMALL)
     if wanted.ndim or not (chosen and middling):
         return [whole]
-    checks, steps = (EachLane(Steps(stage, part, not part), 1, False) for part in (True, False))
+    checks, steps = (worker(stage, 1, a) for a in (Pausing.CHECKS_ALONE, Pausing.STEPS_ALONE))
     return [Program(checks, xla_cpu.quick_compilation(model, False)), Program(steps, whole.options)]
 
 
@@ -102,7 +107,7 @@ def staged(shared: Shared, own: list[Array], wanted: Array) -> Solution:
 
     def apply(stage: Stage, wanted: Array, previous: Solution | None) -> Solution:
         results = blank_solutions(call.model, wanted.shape) if previous is None else previous
-        runner = worker(stage, stage.staged_visit(wanted.size), threaded=True)
+        runner = worker(stage, stage.staged_visit(wanted.size), Pausing.AT_CHECKS, threaded=True)
         return queue.finish(runner, shared, own, wanted, results)
 
     return in_turn(apply, call, wanted)

@@ -15,6 +15,7 @@ from .._methods.method import Line
 from .._plan.plan import Stage
 from . import queue, slices, stages
 from .call import Call, blank_solutions
+from .loop import Pausing
 
 
 class Sight(NamedTuple):
@@ -42,14 +43,16 @@ def run(call: Call, watcher: Watcher, staged: bool) -> Solution:
     def apply(stage: Stage, wanted: Any, previous: Solution | None) -> Solution:
         model = call.model
         worker, options = (
-            (stages.worker(stage, 1), ()) if staged else stages.program(stage, shared, [], wanted)
+            (stages.worker(stage, 1, Pausing.AT_STEPS), ())
+            if staged
+            else stages.program(stage, shared, [], wanted)
         )
         last_x = np.full(model.program.variables.size, np.nan, model.dtype)
         if staged:
             results = blank_solutions(model, ()) if previous is None else previous
             state = queue.start(worker, shared, [], results)
         else:
-            state = slices.first_state(worker, call.plan.placement, shared, [], wanted, previous)
+            state = slices.first_state(worker, call.plan.placement, shared, wanted, previous)
 
         def one_pass(old: _Carry) -> _Carry:
             with slices.quietly():

@@ -32,6 +32,13 @@ class _WholeStore(ir.StoreInstr):
         text[-1] = text[-1].replace("store", "store volatile", 1)
 
 
+class _Freeze(ir.Instruction):
+    """Gives its operand as it is, but hides from LLVM how that was computed."""
+
+    def descr(self, text: list[str]) -> None:
+        text.append(f"freeze {self.type} {self.operands[0].get_reference()}\n")
+
+
 class Index:
     """An integer that all lanes share."""
 
@@ -41,6 +48,15 @@ class Index:
     def _apply(self, name: str, other: "Index | int") -> "Index":
         value = getattr(self.builder.code, name)(self.value, self.builder.index(other))
         return Index(self.builder, value)
+
+    def opaque(self) -> "Index":
+        """LLVM will not trade this loop counter for a pointer into each array.
+
+        In a loop over many arrays, its search for those takes long and gains nothing.
+        """
+        frozen = self.builder.code.add(self.value, INDEX(0))
+        frozen.__class__ = _Freeze  # llvmlite's builder has no method for this instruction.
+        return Index(self.builder, frozen)
 
     def __add__(self, other: "Index | int") -> "Index":
         return self._apply("add", other)

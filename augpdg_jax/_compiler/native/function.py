@@ -24,7 +24,7 @@ from ..._core.packing import Packed, as_tiles, from_tiles
 from ..tracing.code import trace
 from . import ffi, stored, threads
 from .builder import Buffer, Builder, Index, Vector
-from .fusion import Arrays, Node, Store, Value
+from .fusion import Arrays, Node, Store, Value, stores
 from .translate import Translator
 
 LANES = 16  # in a tile: more spread the cost of each instruction, but leave the cache sooner
@@ -50,7 +50,8 @@ def call(
     It is applied to `LANES` lanes at a time, on all cores if `threaded`.
 
     With `memory`, the tiles have that one's width. The function then gets the pytree in it as its
-    last argument, and returns its results and a new such pytree, which this call packs again.
+    last argument. It returns its results, a new such pytree, and whether that is worth keeping.
+    This call returns the results and the memory, which is written in place, and only if it is.
     """
     dtype, lanes = np.dtype(like.dtype), like.shape[1]
     width = memory.width if memory else min(lanes, LANES)
@@ -83,7 +84,8 @@ def call(
     workers = min(tiles, threads.available()) if threaded else 1
     sizes.append((workers, sum(real[length] for length in found.workspace)))
     outputs = [jax.ShapeDtypeStruct((*size, width), dtype) for size in sizes]
-    arrays = jax.ffi.ffi_call(found.handler.name, outputs)(*operands)
+    aliases = {len(operands) - 1: len(outputs) - 2} if memory else {}
+    arrays = jax.ffi.ffi_call(found.handler.name, outputs, input_output_aliases=aliases)(*operands)
     returned = jax.tree.unflatten(structure, list(map(result, arrays, results)))
     return (returned, replace(memory, array=arrays[-2])) if memory else returned
 
@@ -142,14 +144,15 @@ def _compile(
     dtype, width, structure, shapes, packed = signature
     given = len(shapes) - packed
 
-    def with_floats_in_memory(*arguments: PyTree) -> tuple[PyTree, PyTree]:
+    def with_floats_in_memory(*arguments: PyTree) -> tuple[PyTree, ...]:
         returned = function(*static, *arguments)
-        results, state = returned if packed else (returned, ())
-        return results, jax.tree.map(lambda leaf: leaf.astype(dtype), state)
+        results, state, keep = returned if packed else (returned, (), False)
+        return results, *jax.tree.map(lambda a: jnp.asarray(a, dtype), (state, keep))
 
     with jax.numpy_dtype_promotion("standard"):
         code = trace(with_floats_in_memory, *structure.unflatten(shapes))
-    results = [variable.aval for variable in code.body.jaxpr.outvars]
+    described = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in code.body.jaxpr.outvars]
+    results = described[: -packed - 1]
     assert all(a.dtype != bool for a in results), "a mask must be returned as numbers"
     used: list[int] = []
 
@@ -158,25 +161,30 @@ def _compile(
         lengths = {a.shape[0]: buffer.length for a, buffer in pairs if a.ndim and a.shape[0] != 1}
         strip = Builder(k.code, dtype, math.gcd(width, _STRIP_BYTES // dtype.itemsize))
         arrays = Arrays(strip, lengths, buffers[-1])
-        inputs, outputs = buffers[:given], buffers[given:-1]
-        if packed:
-            sizes = [arrays.lengths[shape.shape[0]] for shape in shapes[given:]]
-            inputs += _parts(outputs[0], sizes)
-            outputs = outputs[1:-1] + _parts(outputs[-1], sizes)
+        inputs, outputs = buffers[:given], buffers[given + bool(packed) : -1]
+        sizes = [arrays.lengths[shape.shape[0]] for shape in shapes[given:]]
+        inputs += _parts(outputs[-1], sizes)
         arguments = [_argument(strip, *pair) for pair in zip(shapes, inputs, strict=True)]
-        values = Translator(arrays).run(code.body, arguments, [])
+        translator = Translator(arrays)
+        *values, keep = translator.run(code.body, arguments, [])
+        # The memory's parts are found again, which is cheaper than to hold them in registers.
         places = [
             Store(a.shape[0] if a.ndim == 2 else 1, buffer)
-            for a, buffer in zip(results, outputs, strict=True)
+            for a, buffer in zip(
+                described, outputs[: len(results)] + _parts(outputs[-1], sizes), strict=False
+            )
         ]
-        arrays.assign(list(zip(places, values, strict=True)), [])
+        targets, state = list(zip(places, values, strict=True)), values[len(results) :]
+        arrays.assign(targets[: len(results)], [*state, keep])
+        if packed:
+            translator.assign_if(keep, targets[len(results) :], stores(arguments[given:]))
         used.extend(store.length for store in arrays.allocated if store.length > 1)
 
-    memory = [False] * bool(packed)
-    tables = [_is_table(shape) or _is_shared_mask(shape) for shape in shapes[:given]] + memory
-    count = len(results) - packed + len(memory) + 1  # The last result is the workspace.
-    handler = ffi.build(function.__name__, emit, tables, count, dtype, width)
-    described = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in results]
+    tables = [_is_table(shape) or _is_shared_mask(shape) for shape in shapes[:given]]
+    count = len(results) + bool(packed) + 1  # The memory and the workspace are results too.
+    handler = ffi.build(
+        function.__name__, emit, tables + [False] * bool(packed), count, dtype, width
+    )
     return stored.Compiled(handler, code.output.tree(described)[0], used)
 
 

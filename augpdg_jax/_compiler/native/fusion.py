@@ -118,9 +118,10 @@ class Arrays:
     ) -> None:
         """One for each length. The scalars are written last, since the others may read them."""
         lengths = {s.length for s, _ in targets} | {node.length for _, node in totals}
+        strips = self.tile.width // self.strip.width
         for length in sorted(lengths, reverse=True):
-            for index in self.tile.range(0, self.lengths[length]) if length > 1 else [0]:
-                for part in self.tile.range(0, self.tile.width // self.strip.width):
+            for index in self._range(self.lengths[length]) if length > 1 else [0]:
+                for part in self._range(strips) if strips > 1 else [0]:
                     at = _Position(self.strip, index, part)
                     entries = [(s, at.value(v)) for s, v in targets if s.length == length]
                     terms = [(total, at.value(n)) for total, n in totals if n.length == length]
@@ -129,11 +130,14 @@ class Arrays:
                     for total, term in terms:
                         total.add(at, term)
 
+    def _range(self, end: Index | int) -> Iterator[Index]:
+        return (index.opaque() for index in self.tile.range(0, end))
+
 
 class _Position:
     """One strip of one entry, in the body of a loop."""
 
-    def __init__(self, strip: Builder, index: Index | int, part: Index) -> None:
+    def __init__(self, strip: Builder, index: Index | int, part: Index | int) -> None:
         self.strip, self.index, self.part = strip, index, part
         self._known: dict[Node, Vector] = {}
 

@@ -48,6 +48,23 @@ class Translator:
 
         return walk.evaluate(body, arguments, rule, self._lift)
 
+    def assign_if(self, wanted: Value, targets: list[tuple[Store, Value]], old: set[Store]) -> None:
+        """Writes the values if `wanted` is not zero. The targets overwrite the memory of `old`."""
+        values = [value for _, value in targets]
+        holds = self.k.any(self._uniform(wanted, values).compare("!=", 0))
+        with self.k.code.if_then(holds):
+            # A value that reads the old memory is copied first, before any of that is written.
+            copies = [
+                Node(store.length, None, lambda _, same: same, [value])
+                if stores([value]) & old
+                else value
+                for store, value in targets
+            ]
+            self.arrays.compute(
+                [a for a, b in zip(copies, values, strict=True) if a is not b], copies
+            )
+            self._assign([store for store, _ in targets], copies, [])
+
     def _lift(self, value: Any) -> Vector:
         array = np.asarray(value)
         return (

@@ -7,7 +7,7 @@ superword-level parallelism, with the simplest schedule.
 
 import collections
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -114,7 +114,7 @@ class _Values:
 
     def _first_entry(self, variable: Any) -> _Entry:
         if isinstance(variable, Literal):
-            return _Entry(jnp.full(1, variable.val, variable.aval.dtype), 0)
+            return _Entry(jnp.full(1, variable.val, cast(Any, variable.aval).dtype), 0)
         if variable not in self._entries:
             self._entries[variable] = _Entry(jnp.ravel(self._arrays[variable]), 0)
         return self._entries[variable]
