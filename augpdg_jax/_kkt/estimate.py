@@ -16,6 +16,8 @@ from .._linalg import ordering
 from .._problem.model import Model
 from .structure import Knowledge, leaf_nodes
 
+_MOST_PRODUCTS = 3e8  # To find a Hessian's pattern from more would cost more than it could save.
+
 
 def factor_exceeds(
     model: Model, knowledge: Sequence[Knowledge], operations: int, most: float
@@ -47,6 +49,8 @@ def factor_exceeds(
     sizes = np.diff(left.indptr), np.diff(right.indptr)
     if ordering.clique_work(float(np.minimum(*sizes).max(initial=0))) > most:
         return True
+    if sizes[0].astype(float) @ sizes[1] > _MOST_PRODUCTS:
+        return False
     hessian = left.T @ right
     blocks = [[hessian + hessian.T, jacobian.T], [jacobian, None]]
     return ordering.exceeds(scipy.sparse.block_array(blocks, format="csr"), most)

@@ -109,19 +109,20 @@ def evaluate(model: Model, x: Array, lam: Array, rho: Array, inverse: Array) -> 
     f, gradient = jax.value_and_grad(model.objective)(x)
     y, term = constraint_term(model.rows, x, lam, rho, model.floor, model.guard)
     value, gradient = f + dot((y - lam) * inverse, y + lam) / 2, gradient + term
-    if model.may_hide_a_singularity:
-        value = jnp.where(_is_on_a_singularity(model, x, y, gradient), jnp.inf, value)
+    if model.inside:
+        value = jnp.where(jnp.any(on_a_singularity(model, x, y, gradient)), jnp.inf, value)
     return Point(x, value, gradient, y)
 
 
-def _is_on_a_singularity(model: Model, x: Array, y: Array, gradient: Array) -> Array:
-    """Whether a variable is on a bound from which its slope pushes it away without limit.
+def on_a_singularity(model: Model, x: Array, y: Array, gradient: Array) -> Array:
+    """The variables that are on a bound from which their slope pushes them away without limit.
 
-    That is so for `x log x` at zero. Steps would take very long to leave such a point.
+    That is so for `x log x` at zero. A model that is kept inside its bounds hides this, and steps
+    would take very long to leave such a point.
     """
     further = plain_gradient(replace(model, inside=model.inside / 2), x, y)[0]
     steeper = jnp.abs(gradient) > _STEEPER * jnp.abs(further)
-    return jnp.any(model.blocked(x, gradient) & ~model.blocked(x, -gradient) & steeper)
+    return model.blocked(x, gradient) & ~model.blocked(x, -gradient) & steeper
 
 
 def change(old: Point, new: Point, from_slopes: Array, short: Array) -> Array:

@@ -10,10 +10,9 @@ import numpy as np
 from jax import Array
 
 from .._compiler.tracing.guard import guarded
-from .._core.arrays import Layout, PyTree, finite_or, join
+from .._core.arrays import Layout, PyTree, join
+from . import interior
 from .program import Constants, Program
-
-_MARGIN_POWER = 0.25  # This power of the smallest float keeps a function off a bound of zero.
 
 
 @jax.tree_util.register_dataclass
@@ -25,8 +24,8 @@ class Model:
     `x` and the rows are flat vectors or, if `leafwise`, lists of arrays in the user's shapes.
     A row's multiplier is at least its `floor`: 0 for an inequality, -inf for an equality.
 
-    If `inside` is 1, the functions are called just inside any bound that `x` has reached, by a
-    margin of mere rounding. A smaller positive number gives that power of it, which is wider.
+    If `inside` is 1, the functions are called just inside any bound that `x` has reached. A smaller
+    positive number gives a wider margin.
     """
 
     program: Program = field(metadata={"static": True})
@@ -60,10 +59,13 @@ class Model:
         code = self.program.code
         return all(code[kind].regular for kind in ("inequality", "equality") if kind in code)
 
-    @property
-    def may_hide_a_singularity(self) -> bool:
-        """Whether the margin inside the bounds may turn an infinite slope into a finite one."""
-        return bool(self.inside) and not (self.regular and self.program.code["objective"].regular)
+    def kept_inside(self) -> "Model":
+        """The model that calls its functions inside the bounds, if they could tell.
+
+        Regular functions cannot, since they are defined everywhere and have no side effects.
+        """
+        regular = self.regular and self.program.code["objective"].regular
+        return replace(self, inside=int(self.has_bounds and not regular))
 
     def guard(self, pullback: Callable[[PyTree], Any]) -> Callable[[PyTree], Any]:
         """A pullback of the constraints, in which an inactive one's NaN does no harm."""
@@ -108,20 +110,8 @@ class Model:
     def _arguments(self, x: PyTree) -> list[Array]:
         """The leaves with which to call the functions. Their derivatives are those of `x`."""
         if self.inside:
-            fixed = jax.lax.stop_gradient(x)
-            x = jax.lax.stop_gradient(jnp.clip(fixed, *self._interior())) + (x - fixed)
+            x = interior.inside(x, self.bound("lower"), self.bound("upper"), self.inside)
         return self.unpack(x, self.program.variables)
-
-    def _interior(self) -> tuple[Array, Array]:
-        lower, upper, limits = self.bound("lower"), self.bound("upper"), np.finfo(self.dtype)
-
-        def margin(bound: Array) -> Array:
-            rounding = float(limits.eps) ** self.inside * jnp.abs(finite_or(bound, 0)) + float(
-                limits.tiny
-            ) ** (_MARGIN_POWER * self.inside)
-            return jnp.minimum(rounding, (upper - lower) / 4)
-
-        return lower + margin(lower), upper - margin(upper)
 
     def objective(self, x: PyTree) -> Array:
         value = self._call("objective", *self._arguments(x))[0]

@@ -5,7 +5,7 @@ stopping test costs many steps, so an inner loop runs between two checks.
 """
 
 import enum
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -18,6 +18,7 @@ from .._methods.auto import Auto
 from .._methods.method import LaneMethod, Line
 from .._plan.plan import Stage
 from .._problem.fixed import with_fixed, without_fixed
+from .._problem.lagrangian import on_a_singularity, plain_gradient
 from .._problem.local_scaling import local_scaling
 from .._problem.model import Model
 from .._problem.scales import FirstScales
@@ -31,12 +32,13 @@ from .queue import Progress, Slots
 
 _CALIBRATED = 1e4  # times `tol`: within this, a method's error estimate falls as the true one does
 _OVERSHOOT = 3  # how far below its target that estimate is driven: more steps, fewer failed checks
-_PUSH = 1e-2  # This share of its size moves a start off a bound that may be singular.
+_PUSH = 1e-2  # This share of its size moves a start off a singular bound.
 
 
 class _Origin(NamedTuple):
     """What is fixed when a stage begins."""
 
+    first_x: Array  # This is where the first stage began.
     x: Array
     steps: Array
     scales: FirstScales
@@ -70,7 +72,7 @@ class Steps:
     def memory(self, call: Call) -> tuple[_Origin, _Carry]:
         def begin() -> tuple[_Origin, _Carry]:
             (x, y), count = call.start.packed(call.model), jnp.int32(0)
-            origin = _Origin(x, count, FirstScales(x, call.tol), call.tol)
+            origin = _Origin(x, x, count, FirstScales(x, call.tol), call.tol)
             return origin, self._first(call, origin, y, count, False)
 
         return jax.eval_shape(begin)
@@ -129,12 +131,14 @@ class Steps:
         # A fixed step works in the user's units, and its rounding does not shrink with the answer.
         if not self._method(call).safeguarded:
             scales = scales._replace(variables=jnp.maximum(scales.variables, 1))
-        origin = _Origin(x0, jnp.int32(0), scales, jnp.full_like(tol, jnp.inf))
+        origin = _Origin(x0, x0, jnp.int32(0), scales, jnp.full_like(tol, jnp.inf))
         feasible = jnp.bool(False)
         if self.stage.follows:  # A first stage checks the user's start itself.
             previous: Solution = slot.previous
             x, y = flatten(model, previous)
-            origin = _Origin(model.project(x), previous.steps, scales, _saddle_level(previous, tol))
+            origin = _Origin(
+                x0, model.project(x), previous.steps, scales, _saddle_level(previous, tol)
+            )
             feasible = previous.residuals.feasibility <= tol
             feasible |= kkt.is_feasible(model, x0, scales.variables, tol)
         return origin, self._first(call, origin, y, status, feasible)
@@ -148,7 +152,7 @@ class Steps:
 
 def _whole(call: Call) -> Model:
     """The default promises to call no function on a bound, whichever steps it takes."""
-    return replace(call.model, inside=int(isinstance(call.method, Auto) and call.model.has_bounds))
+    return call.model.kept_inside() if isinstance(call.method, Auto) else call.model
 
 
 def _model(call: Call) -> Model:
@@ -156,15 +160,15 @@ def _model(call: Call) -> Model:
 
 
 def _first_point(call: Call) -> Array:
-    """The user's start, within the bounds, and a little way off any bound that may be singular."""
+    """The user's start, within the bounds, and a little way off any bound that is singular."""
     model = _model(call)
-    x = model.project(call.start.packed(model)[0])
-    if not model.may_hide_a_singularity:
+    x, y = call.start.packed(model)
+    x = model.project(x)
+    if not model.inside:
         return x
-    lower, upper = model.bound("lower"), model.bound("upper")
-    push = _PUSH * jnp.minimum(jnp.where(x != 0, jnp.abs(x), 1), upper - lower)
-    push = jnp.where(call.start.warm | (call.max_steps == 0), 0, push)
-    return jnp.where(x == lower, x + push, jnp.where(x == upper, x - push, x))
+    gradient, width = plain_gradient(model, x, y)[0], model.bound("upper") - model.bound("lower")
+    push = _PUSH * jnp.minimum(jnp.where(x != 0, jnp.abs(x), 1), width)
+    return jnp.where(on_a_singularity(model, x, y, gradient), x - jnp.sign(gradient) * push, x)
 
 
 def _saddle_level(previous: Solution, tol: Array) -> Array:
@@ -183,7 +187,7 @@ class _Run:
 
     def __init__(self, call: Call, method: LaneMethod, origin: _Origin, cap: int | None) -> None:
         self.model, self._method, self._origin = _model(call), method, origin
-        self._starts = Starts(_first_point(call), origin.x, origin.scales.variables)
+        self._starts = Starts(origin.first_x, origin.x, origin.scales.variables)
         self._goal = Goal(call.tol, isinstance(call.method, Auto), origin.saddle_level)
         self._max_steps = self._limit = call.max_steps
         if cap is not None:
