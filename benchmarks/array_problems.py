@@ -16,6 +16,7 @@ class Case(NamedTuple):
     x0: np.ndarray
     peer: str = "SLSQP"
     matrices: tuple[np.ndarray, ...] | None = None  # PIQP takes `(P, c, A, b)` with `A x = b`.
+    as_arrays: Callable[[jax.Array], jax.Array] | None = None  # The peer gets this objective.
     forward: bool = False  # Whether the peer needs forward mode, which a `while_loop` allows.
 
     @property
@@ -144,16 +145,18 @@ def mixture(points: int = 200) -> Case:
     rng = np.random.default_rng(0)
     data = np.where(rng.random(points) < 0.3, -2, 1) + rng.normal(0, 0.7, points)
 
-    def surprise(p: jax.Array) -> jax.Array:
-        total = 0.0
-        for value in data.tolist():
-            first = p[0] * jnp.exp(-((value - p[1]) ** 2) / (2 * p[2] ** 2)) / p[2]
-            second = (1 - p[0]) * jnp.exp(-((value - p[3]) ** 2) / (2 * p[4] ** 2)) / p[4]
-            total -= jnp.log(first + second)
-        return total / points
+    def surprise(p: jax.Array, value: np.ndarray | float) -> jax.Array:
+        first = p[0] * jnp.exp(-((value - p[1]) ** 2) / (2 * p[2] ** 2)) / p[2]
+        second = (1 - p[0]) * jnp.exp(-((value - p[3]) ** 2) / (2 * p[4] ** 2)) / p[4]
+        return -jnp.log(first + second) / points
 
-    problem = ap.Problem(surprise, lower=[0.01, -5, 0.2, -5, 0.2], upper=[0.99, 5, 5, 5, 5])
-    return Case(problem, np.array([0.5, -1, 1, 2, 1]))
+    problem = ap.Problem(
+        lambda p: sum(surprise(p, value) for value in data.tolist()),
+        lower=[0.01, -5, 0.2, -5, 0.2],
+        upper=[0.99, 5, 5, 5, 5],
+    )
+    # XLA takes many minutes to compile the loop's gradient, so the peer does without the loop.
+    return Case(problem, np.array([0.5, -1, 1, 2, 1]), as_arrays=lambda p: surprise(p, data).sum())
 
 
 def sharpening(side: int = 50) -> Case:

@@ -44,7 +44,7 @@ def scipy_with_jax(case: Case) -> Callable[[], Any]:
     value_and_gradient = jax.jit(
         (lambda x: (problem.objective(x), jax.jacfwd(problem.objective)(x)))
         if case.forward
-        else jax.value_and_grad(problem.objective)
+        else jax.value_and_grad(case.as_arrays or problem.objective)
     )
     return lambda: (
         scipy.optimize.minimize(

@@ -135,3 +135,8 @@ def test_the_default_s_matrix_free_steps_call_no_function_on_a_bound(entropy):
     x = np.asarray(solution.x)
     np.testing.assert_allclose((2 * (x - target) + entropy * (np.log(x) + 1))[:2], 0, atol=1e-5)
     assert x[2] == 2
+
+
+def test_an_operation_that_its_derivative_rule_replaces_keeps_the_tape():
+    problem = ap.Problem(lambda x: jax.lax.reduce(x, 1.0, lambda a, b: a * b, (0,)) + x @ x)
+    assert plan_of(problem, np.ones(4)).stages[0].route is Route.NATIVE

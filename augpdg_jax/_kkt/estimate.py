@@ -12,6 +12,7 @@ from .._compiler.tape.graph import POINT, Graph
 from .._compiler.tape.hoisting import Scope
 from .._compiler.tape.record import Recorder
 from .._compiler.tracing.code import describe, trace
+from .._compiler.tracing.custom_rules import CUSTOM_CALLS
 from .._linalg import ordering
 from .._problem.model import Model
 from .structure import Knowledge, leaf_nodes
@@ -30,7 +31,11 @@ def factor_exceeds(
 
     def functions(numbers: list[Array], x: Array) -> tuple[Array, Array]:
         lane = model.with_numbers(numbers)
-        return lane.objective(x), lane.rows(x)
+
+        def both(x: Array) -> tuple[Array, Array]:
+            return lane.objective(x), lane.rows(x)
+
+        return jax.vjp(both, x)[0] if _changes_when_differentiated(model) else both(x)
 
     n, numbers = model.program.variables.size, model.numbers()
     body = trace(
@@ -54,3 +59,9 @@ def factor_exceeds(
     hessian = left.T @ right
     blocks = [[hessian + hessian.T, jacobian.T], [jacobian, None]]
     return ordering.exceeds(scipy.sparse.block_array(blocks, format="csr"), most)
+
+
+def _changes_when_differentiated(model: Model) -> bool:
+    """Whether a derivative rule may compute a value with other operations, which the tape has."""
+    operations = (equation for code in model.program.code.values() for equation in code.operations)
+    return any(equation.primitive.name in ("reduce", *CUSTOM_CALLS) for equation in operations)

@@ -18,6 +18,7 @@ _OPERATIONS, _OPERATIONS_AN_ENTRY, _OPERATIONS_IF_LARGE = 1_500_000, 1000, 20_00
 # variable or constraint. So much for each shows matrix products or sums over data.
 _WORK, _WORK_AN_ENTRY = 30_000, 200
 _TAPE_FOR_WORK = 3  # A tape with two derivatives is at least so many times the functions' work.
+_TAPE_FOR_DATA = 12  # It is about so many if each term of a sum over data adds to the Hessian.
 # Matrix-free steps are preferred to a tape, or to a factorisation, of so many times that work.
 _TAPE_BESIDE_STEPS, _FACTOR_BESIDE_STEPS = 100, 1000
 _QUICK_FACTOR = 2e8  # A factorisation of this much work is always preferred to matrix-free steps.
@@ -78,8 +79,12 @@ class Costs(NamedTuple):
     def suits_arrays(self) -> bool:
         """Whether the functions alone show that a tape would be too long."""
         most = self.longest_tape / _TAPE_FOR_WORK
-        if not self.many and (self.suits_lapack or self.suits_matrix_free_steps):
-            most = max(_WORK, _WORK_AN_ENTRY * self.model.size)
+        if self.suits_lapack or self.suits_matrix_free_steps:
+            over_data = max(_WORK, _WORK_AN_ENTRY * self.model.size)
+            if not self.many:
+                return self.work > over_data
+            if not self.quadratic:
+                most = min(most, max(over_data, self.longest_tape / _TAPE_FOR_DATA))
         return self.work > most
 
     @property
