@@ -120,6 +120,23 @@ def draw(count: int, seed: int, curved: bool, feasible: bool) -> Sample:
     return Sample(PROBLEMS[curved], x0, params, u, unique, feasible)
 
 
+def facing(count: int, seed: int, curved: bool) -> Sample:
+    """Infeasible problems in which the last two constraints face each other across a narrow gap.
+
+    They are two half-spaces, or a ball and either a ball or a half-space. The gap is 0.001 to 1.
+    """
+    sample, rng = draw(count, seed, curved, True), np.random.default_rng([seed, 1])
+    normal = rng.normal(size=(count, VARIABLES))
+    normal /= np.linalg.norm(normal, axis=1, keepdims=True)
+    gap, p = 10 ** rng.uniform(-3, 0, (count, 1)), sample.params
+    for row, side, chance in ((-1, 1, 1.0), (-2, -1, 0.5)):
+        edge = sample.u - side * normal * gap / 2
+        curve = rng.uniform(0.05, 0.5, count) * (rng.random(count) < chance * curved)
+        p["curve"][:, row], p["G"][:, row] = curve, side * normal - 2 * curve[:, None] * edge
+        p["d"][:, row] = np.sum((p["G"][:, row] + curve[:, None] * edge) * edge, axis=1)
+    return sample._replace(feasible=False)
+
+
 def verdicts(sample: Sample, solution: ap.Solution) -> tuple[np.ndarray, np.ndarray]:
     """Which statuses are right, and which are false. The rest admit a failure."""
     status, p = np.asarray(solution.status), sample.params

@@ -6,6 +6,9 @@ optimization", do for convex programs. Here the constraints are linearised at th
 nonconvex ones a certificate is only local. The tolerances are model-derived.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,14 +65,33 @@ def _is_curved(model: Model, local: LocalScaling) -> Array:
     return local.row_curvature > model.eps**tuned.CURVED_POWER * local.slope
 
 
-def is_farkas(term: Array, scale: Array, rows: Array, y: Array, reduce: Reduce) -> Array:
-    """Whether `y` proves that the linearised constraints have no solution anywhere near.
+class Weighted(NamedTuple):
+    """The constraints at a point, with weights that may prove them infeasible."""
 
-    `term` is `J' y`. By Farkas' lemma, a feasible point is at least `y' c / |J' y|` away.
+    y: Array
+    rows: Array
+    row_scale: Array  # Each constraint changes by this much over the variables' scales.
+    term: Array  # This is `J' y`, with zero for a variable that cannot move.
+    scale: Array
+    curvature: Array  # This is the size of the diagonal of the Hessian of `y' c`.
+
+
+def is_infeasible(at: Weighted, terms_of: Callable[[Array], Array], reduce: Reduce) -> Array:
+    """Whether `y' c` is at a positive minimum, which no point of a convex feasible set allows.
+
+    By Farkas' lemma, the linearised constraints have no solution within `y' c / |J' y|`.
+    `terms_of(w)` is the size of the terms that `J' w` sums.
     """
-    eps = jnp.finfo(y.dtype).eps
-    weighted, nearby = reduce("sum sum", y * rows, jnp.abs(term) * scale)
-    return weighted * eps**tuned.FARKAS_RADIUS_POWER > nearby
+    eps, weight = jnp.finfo(at.y.dtype).eps, jnp.abs(at.y) * at.row_scale
+    weighted, nearby, heaviest = reduce(
+        "sum sum max", at.y * at.rows, jnp.abs(at.term) * at.scale, weight
+    )
+    # A variable whose scale is far too short has a slope that only looks small. So each variable's
+    # terms must also cancel on their own, or its curvature must be about to make them cancel.
+    terms = terms_of(jnp.where(weight > eps**tuned.FARKAS_POWER * heaviest, jnp.abs(at.y), 0))
+    allowed = jnp.maximum(tuned.BALANCED * terms, at.curvature * at.scale)
+    (left_over,) = reduce("max", ((terms > 0) & (jnp.abs(at.term) > allowed)).astype(at.y.dtype))
+    return (weighted * eps**tuned.FARKAS_POWER > nearby) & (left_over == 0)
 
 
 def unbounded(model: Model, local: LocalScaling, direction: Array, level: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Primal-dual Newton steps on the augmented Lagrangian, with a barrier."""
+"""A regularised primal-dual interior-point method. `iteration.py` has its outline."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -9,14 +9,14 @@ from jax import Array
 from ..._core.solution import Outcome
 from ..._kkt.system import System
 from ..method import Line, TileMethod
-from . import iteration, line_search, log_line, start
+from . import evaluation, initial, iteration, log_line
 from .state import State
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class InteriorPoint(TileMethod):
-    """Primal-dual Newton steps on the augmented Lagrangian, with a barrier.
+    """A regularised primal-dual interior-point method.
 
     It finds the problem's sparsity and uses it. Once the start is moved inside the bounds, it calls
     no function on or outside them. Its `SOLVED` includes a second-order test.
@@ -36,7 +36,7 @@ class InteriorPoint(TileMethod):
         return log_line.format_more(*values)
 
     def begin(self, system: System, x: Array, y: Array, warm: Array, refusal: Array) -> State:
-        return start.initial(system, x, y, warm, refusal)
+        return initial.state(system, x, y, warm, refusal)
 
     def advance(
         self, system: System, tol: Array, max_steps: Array, matrices: Any, state: State
@@ -44,7 +44,7 @@ class InteriorPoint(TileMethod):
         return iteration.advance(system, tol, max_steps, matrices, state)
 
     def request(self, state: State) -> tuple[Array, Array, Array]:
-        return iteration.request(line_search.trial_point(state), state)
+        return evaluation.request(evaluation.point(state), state)
 
     def outcome(self, state: State) -> Outcome:
         best = state.best

@@ -1,103 +1,71 @@
-"""The method's tuned numbers, all model-derived and free of units. A power is one of `eps`.
+"""The method's numbers. All are free of units. A name that ends in `_POWER` is a power of `eps`.
 
-A pair is for a general problem, and then for a quadratic program.
+"W&B" marks a value from Wächter and Biegler 2006. The rest were chosen on the reference problems.
 """
 
-ROUNDING = 10  # times `eps`: a relative difference that is taken for rounding
-NEGLIGIBLE_POWER = 0.4  # likewise, for a violation, a multiplier or negative curvature
-SMALL = 1e-3  # a relative move or violation that is no reason to give up
+# These say what small, near and often mean, for every rule that needs such a word.
+ROUNDING = 10  # A relative difference of so many `eps` is taken for rounding.
+FAINT_POWER = 0.67  # A term this small is still clear of rounding, and changes almost nothing.
+NEGLIGIBLE_POWER = 0.4  # A violation, a multiplier or a curvature this small is taken for zero.
+SMALL = 1e-3  # A relative move or violation below this is no reason to change course.
+NEAR = 0.1  # Within this share of a scale, a local model is believed.
+PROGRESS = 0.9  # An error has made progress once it has fallen to this share.
+CONTRACTION = 0.5  # Newton's steps shrink at least this quickly near a regular solution.
+TREND = 3  # What happens in so many steps in a row is no accident.
+REDUCTION = 0.2  # What must shrink clearly, but not collapse, shrinks by this factor (W&B).
+TRIES = 3  # A way out of trouble is tried so often before the next one is.
 
-# The start.
-PUSH = 1e-2, 0.3  # from a bound, in scales: more is better centred, less keeps nearer to `x0`
-SLACK = 0.3, 0.3  # the least first slack, in the constraint's scale; likewise
-BARRIER = 0.1, 0.4  # the first `mu`, in the objective's scale; likewise
-LEAST_CONSTRAINT_SCALE = 1e-2  # of its slack, if it has no slope: more makes light of crossing it
-RESUMED_PUSH = 1e-4  # after a restoration, whose point is worth keeping
-SLACK_PER_PUSH = 10  # a slack's floor is at most this many pushes, for the same reason
-WARM_VIOLATION = 0.3  # up to which given multipliers are believed: more risks a wrong active set
-CRAMPED = 0.05  # a predictor's step size below which the scales are enlarged, at a new start's cost
-CRAMPED_LATER = 0.01  # likewise for any later step
-ENLARGEMENTS, MOST_ENLARGEMENT = 3, 100.0  # how often, and by what factor
-NONFINITE_SHIFT, NONFINITE_SHIFTS = 1e-2, 6  # in scales, off a start that gives a NaN; how often
+# The start
+PUSH = 1e-2  # The start lies at least this share of a scale from each bound (W&B).
+DEEP_PUSH = 0.3  # A slack, and a quadratic program's start, get this much room.
+BARRIER = 0.1  # The first `mu` is this share of the objective's scale (W&B).
+QUADRATIC_BARRIER = 0.4  # A quadratic program's is larger, to match its deeper start.
+WARM_ERROR = 0.3  # Multipliers with a larger mean error would mislead, so they are dropped.
+WARM_BARRIER = 1e-5  # A larger first `mu` would push a warm start off its active constraints.
+JAMMED = 0.03  # A step that the boundary cuts below this size gets nowhere.
+MOST_ENLARGEMENT = 100.0  # A cramped start's scales grow by at most this factor at a time.
 
-# The linear system.
-REGULARISATION_POWER = 0.5  # less is a truer Newton step, and more a stabler factorisation
-STABILISATION = 1e-3  # of the KKT error, if nonlinear: more holds multipliers down, but is slower
-DUAL_WEIGHT = 0.1  # of stationarity beside the violation, in that error
-PENALTY_SCALE = 100  # the most that it counts the Lagrangian's scale for, in the objective's
-HINDRANCE, RELAXATION = 0.3, 0.1  # the share of a residual that it may leave, or it falls by this
-LEAST_PROXIMAL = 1e-20  # as a share of the regularisation
-LEAST_PENALTY, MOST_PENALTY = 1e-5, 1e3  # likewise: rounding takes over, or feasibility is slow
-DUAL_LAG, GAP_LEAD = 10, 1e-4  # stationarity over violation, and gap over that: signs of rounding
+# Newton's equations
+MOST_CURVATURE = 10  # The Lagrangian's scale is at most so many times the objective's.
+HINDRANCE = 0.1  # A proximal term is lowered if it leaves this share of a residual.
+LEAST_DUAL = 1e-8  # With less of the constraints' proximal term, the factor has no digits left.
+FIRST_DAMPING = 1e-3  # The inertia is first corrected by this share of the Hessian's scale.
+DAMPING_GROWTH = 4  # Faster growth saves factorisations, but overshoots and costs steps.
+DAMPING_DECAY = 3  # The next step first tries the last damping over this (W&B).
+MOST_DAMPING = 1e20  # If this much does not correct the inertia, the step has broken down.
+MARQUARDT_FACTOR = 10.0  # Each kind of regularisation adapts by this factor at a time.
+MOST_MARQUARDT = 1e2  # Poor steps raise the damping no further, or they would get too short.
 
-# The damping, which corrects the inertia and shortens poor steps. It is relative to the Hessian.
-FIRST_DAMPING, DAMPING_GROWTH = 1e-3, 8.0  # for the inertia: faster saves factors, and costs steps
-DAMPING_DECAY = 3  # by which the last step's is divided, to be tried first
-LEAST_DAMPING_POWER, MOST_DAMPING = 0.75, 1e20  # below is lost in rounding; above, a breakdown
-MARQUARDT_FACTOR = 10.0  # by which a whole step lowers it, and a poor one raises it
-MARQUARDT_RANGE = 1e-4, 1e2  # below, it is dropped for Newton's speed; above, steps are too short
-# These are in the last step's own curvature, which is tiny along a narrow valley. The damping is
-# first raised to no more than the one, and is not dropped while it is above the other.
-FIRST_IN_A_VALLEY, NEGLIGIBLE_IN_A_VALLEY = 3.0, 0.1
+# The barrier parameter
+BOUNDARY = 0.99  # A step may go at least this share of the way to the boundary (W&B).
+LEAD = 0.05  # In the free mode, `mu` stays above this share of the squared error.
+CENTRED = 10.0  # A barrier problem is solved once its error is so many times `mu` (W&B).
 
-# The barrier parameter.
-BOUNDARY = 0.99  # the least share of the way to the boundary that a step may go
-LEAST_RATIO = 1e-4  # of the predictor's gap to the present one: less lets `mu` collapse
-SHORT_STEP = 0.1  # a predictor's step size, below which its corrector is not believed whole
-LEAD = 0.05  # how far `mu` may run ahead of the infeasibility, on a nonlinear problem
-CENTRED = 10.0  # the error, in `mu`s, at which a monotone `mu` falls
-REDUCTION, FASTEST_REDUCTION = 0.2, 1e-3  # and by what: faster saves steps, until it loses the path
-LEAST_MU_POWER = 3  # which keeps the slacks from underflow
+# The line search
+ARMIJO = 1e-4  # A step must give this share of the descent that its slope promises.
+HALVINGS = 2  # A refused step is halved so often. After that it is cut faster, to save passes.
+FUNNEL = 10.0  # At first, the violation may grow to so many times that of the start.
+WATCHED_STEPS = 5  # A step that was taken on trust must pay off within so many.
 
-# The line search.
-ARMIJO = 1e-4  # the share of the promised descent that a step must give
-HALVINGS, STEEP_BACKTRACK = 2, 0.2  # a step is halved so often, and then cut faster to save passes
-POOR = 2  # backtracks that raise the damping: fewer saves passes, but stops at nearer minima
-PATIENCE = 4  # backtracks, before the step is computed again without the corrector
-SHORTEST = 1e-7  # step size, before the search has failed
-FUNNEL = 10.0  # times the first violation: wider takes more whole steps, and strays further
-NARROWING = 0.03  # of the funnel, each time that the steps have strayed
-SLACK_RESET = 0.2  # the least share of itself that a slack may be reset to
-SWITCHING_POWER = 0.25  # the violation below which a descent step must lower the objective
-NEAR = 0.1  # the violation up to which a step may be judged by the Lagrangian
+# The active-set steps
+CROSSOVER = 1e-2  # They are tried below this error, and after each failure below this share of it.
+BLOW_UP = 10  # A step that is so many times the shortest one shows a wrong active set.
+LINEAR_RATES = 0.45, 0.97  # At a k-fold root, each of Newton's steps is `1 - 1/k` of the last.
 
-# The active-set steps that end a solve.
-CROSSOVER = 1e-3, 2e-2  # the error at which they are first tried: sooner fails more often
-CROSSOVER_REDUCTION = 1e-2  # after each failure
-CONTRACTION, LEAST_CONTRACTION = 0.5, 0.95  # of the step: Newton's speed, and any progress at all
-MOST_IDLE = 3  # steps without progress that end such a try
-BLOW_UP, LONG_MOVE = 10, 0.1  # times the shortest step so far, and in scales: that ends it too
-LINEAR_RATES = 0.45, 0.97  # of a step to the last; Newton's is `1 - 1/k` at a k-fold root
-SLOW = 4  # such steps, from which a solution may be an inflection
-ABOVE_NOISE = 1e-2  # of `tol`: if most steps are such, and longer than this, fewer will do
-RAW_VIOLATION = 10  # times `tol`: the aim for the constraints' values in the user's own units
+# Giving up
+IDLE = 30  # After so many steps without progress, the steps have stalled.
+ATTEMPT_STEPS = 250  # After so many steps, another start is the better bet.
+DIVERGING = 1e3  # The multipliers diverge if `y' (c + s)` is so many times the objective's change.
+HOPELESS = 1e8  # With linear constraints, the steps go on until it is so many times that change.
+FEASIBLE = 1e-2  # A violation below this share of `tol` proves that a feasible point exists.
+ASTRAY = 1e7  # So many scales from the start, rounding hides violations.
+FAR_POWER = 1.25  # Beyond the inverse of this, in scales, the problem may be unbounded.
+VALLEY = 100  # So many scales from the start, a vanishing slope may be that of an endless valley.
 
-# The monitor. A count trades steps wasted against a slow solve given up.
-IDLE, PROGRESS = 30, 0.9  # steps without a lower objective, or an error down to this share
-CREEPING = 1e-4  # A long attempt goes on while feasible steps lower the objective by this share.
-CLEAR_FALL = 1e3  # of the objective, in its noise
-STILL_FALLING = 1e-3  # of the whole fall, in one step, if the objective is to count as unbounded
-# `y' c` in the objective's scale. The multipliers are diverging; or restoration begins at once.
-DIVERGING, RESTORE_NONLINEAR, RESTORE_LINEAR = 1e4, 1e2, 1e8
-FEASIBLE = 1e-2  # of `tol`: the violation that proves a feasible point
-NEARLY_FEASIBLE_POWER = 1 / 3  # likewise for nonlinear constraints, where it ends a restoration
-UNCANCELLED = 1e-3  # of a variable's terms of `J' y`, at a minimum of the violation; less is slower
-FAR_POWER = 1.25  # the inverse of the distance, in scales, that counts as unbounded
-FAR_IN_A_VALLEY_POWER = 0.75  # likewise for a quadratic program
-NEAR_REMOTE = 10  # times the variables' sizes: a remote constraint this near is taken up again
-ASTRAY = 1e7  # scales from the start, beyond which a restoration begins there again
-
-# Restorations and new starts.
-RESTORATION_BARRIER = 0.1  # its first `mu`, in the squared violation
-RESTORATION_PROXIMAL = 1e-4  # of `mu`: more keeps it near, and slows it
-GAUSS_NEWTON = 0.8  # the share of its objective that a step may leave, or Newton's takes over
-RESTORED = 0.1  # the share of the violation that it may leave
-PARTIAL_RESTORATIONS = 2  # after which each goes on to a feasible point
-STALLS, RESTORATIONS = 4, 12  # stalls that end an attempt, and restorations that do
-ATTEMPTS, ATTEMPT_STEPS = 3, 250  # from different starts, and the steps after which one is dropped
-SEARCHES = 5  # attempts, if each ends at a positive minimum of the violation
-AGREEMENT = 1e-3  # the last is doubted if one was this small, both in itself and beside that
-PERTURBATION, ESCAPES = 0.1, 3  # in scales, off a saddle or a failed start; tries off one saddle
-PERTURBATION_GROWTH = 4  # with each attempt: more finds other basins, and forgets `x0`
-FAINT_BARRIER_POWER = 0.6  # of `mu` and the push, after a plateau: more may jam at the bounds
-BOX_SHARE, BOX_LIMIT = 0.25, 30  # later, a scale is this much of its box, up to this factor
+# Restorations and new starts
+GAUSS_NEWTON = 0.8  # Gauss-Newton steps go on while each leaves less than this (Fletcher and Xu).
+RESTORATION_PROXIMAL = 1e-6  # This share of `mu` holds a restoration near its start.
+BARRIER_SHARE = 0.3  # With a larger gap beside its objective, a restoration has not levelled off.
+SEARCHES = 5  # So many starts must end infeasible before a nonlinear problem is called so.
+PERTURBATION_GROWTH = 4  # Each new attempt starts so many times `NEAR` further from the user's.
+BOX_LIMIT = 30  # A new start may roam its box, but only over so many scales.

@@ -5,100 +5,78 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core.arrays import first
-from ..._kkt.system import System, Values
-from . import active_set, barrier, equations, events, line_search, probes, remote, start
-from . import constants as tuned
-from .monitor import monitor
-from .state import Event, History, Iterate, Phase, State, update, when
+from ..._kkt.system import System
+from . import (
+    active_set,
+    direction,
+    evaluation,
+    line_search,
+    newton,
+    probes,
+    regular,
+    restoration,
+    start,
+    transitions,
+    watchdog,
+)
+from .lanes import if_any, when, where
+from .state import Evaluation, Event, Phase, State, replace
 
 
 def advance(
     system: System, tol: Array, max_steps: Array, matrices: Any, state: State
 ) -> tuple[Any, State]:
-    phase, point = state.phase, line_search.trial_point(state)
-    matrices, at = _evaluate(system, matrices, point, state)
-    sampling = (phase == Phase.RAY) | (phase == Phase.ORIGIN)
-    with_remote = at
-    at, near_remote, state = remote.hide(system, matrices, point.x, at, state)
-    finite, state = _inspect(system, point.x, at, tol, state)
-    state, accepted = line_search.judge(system, point, at, finite, state)
-    testing = phase == Phase.ACTIVE_SET
+    phase = state.phase
+    here, state = evaluation.evaluate(system, tol, matrices, state)
+    accepted, state = _judge_trial(here, state)
+    stepping = accepted | (phase == Phase.ACTIVE_SET)
+    state = if_any(stepping, _step, here, state.steps >= max_steps, state)
 
-    def newton(state: State = state) -> State:
-        lanes = accepted | (testing & finite)
-        e = equations.solve(system, matrices, point._replace(s=state.iterate.s), at, lanes, state)
-        exhausted = state.steps >= max_steps
+    # These phases take no step.
+    state = when(phase == Phase.START, start.begin, here, state)
+    state = when((phase == Phase.RAY) | (phase == Phase.ORIGIN), probes.sample, here, state)
 
-        def barrier_step(state: State = state) -> State:
-            state, errors = barrier.step(system, at, e, accepted, state)
-            state, ready = monitor(system, matrices, at, e, errors, accepted, tol, state)
-            obstructed = near_remote & (phase == Phase.BARRIER)
-            event = first(
-                (exhausted, Event.LIMIT), (obstructed, Event.OBSTRUCTED), (True, state.event)
-            )
-            state = update(accepted, state, event=event, steps=state.steps + ~exhausted)
-            ready &= ~exhausted & ~obstructed
-            return when(ready, lambda: active_set.enter(system, matrices, e, ready, state), state)
-
-        state = when(accepted, barrier_step, state)
-        arguments = system, matrices, at, finite, e, testing, tol, exhausted, state
-        return when(testing, lambda: active_set.step(*arguments), state)
-
-    stepped = when(accepted | testing, newton, state)
-    begun = when(
-        phase == Phase.START, lambda: start.begin(system, matrices, at, finite, stepped), stepped
-    )
-    new = when(
-        sampling, lambda: probes.sample(system, matrices, point.x, with_remote, begun), begun
-    )
-    return matrices, when(
-        new.event != Event.NONE,
-        lambda: events.respond(system, tol, probes.enter_ray(system, new)),
-        new,
-    )
+    return here.matrices, when(state.event != Event.NONE, transitions.respond, here, state)
 
 
-def _inspect(system: System, x: Array, at: Values, tol: Array, state: State) -> tuple[Array, State]:
-    """The lanes in which the functions are finite. A feasible point is remembered."""
-    slope, violation = system.reduce(
-        "max max",
-        jnp.where(system.lower < system.upper, jnp.abs(at.residual), 0),
-        system.kinds.violations(at.rows) * state.run.weights,
-    )
-    old = state.history
-    feasible = (violation <= tuned.FEASIBLE * tol) & (state.phase != Phase.START) & ~old.satisfied
+def _judge_trial(here: Evaluation, state: State) -> tuple[Array, State]:
+    """Accepts a barrier step's trial point, or shortens the step."""
+    in_regular, restoring = state.phase == Phase.BARRIER, state.phase == Phase.RESTORATION
+    trial = line_search.candidate(here, state)
+    trial = when(restoring, restoration.candidate, here, state, trial)
 
-    def believed() -> History:
-        """Far from the start, rounding hides violations."""
-        (distance,) = system.reduce("max", jnp.abs(x - old.origin) / old.first_scale)
-        near = distance < jnp.finfo(x.dtype).eps ** -0.5
-        return update(feasible & near, old, satisfied=True, witness=x)
+    good = (in_regular | restoring) & line_search.accepts(here, trial, state)
+    on_trust = in_regular & ~good & watchdog.trusts(here, trial, state)
+    state = when(on_trust, watchdog.begin, state)
+    accepted = good | on_trust
+    state = when(accepted & restoring, restoration.accept, here, trial, state)
+    state = where(accepted, line_search.accept, here, trial, state)
+    state = where((in_regular | restoring) & ~accepted, line_search.backtrack, here, state)
 
-    history = when(feasible, believed, old)
-    return jnp.isfinite(at.objective + slope + violation), state._replace(history=history)
-
-
-def request(point: Iterate, state: State) -> tuple[Array, Array, Array]:
-    """The `x`, the multipliers and the objective's weight at which to evaluate the functions.
-
-    A restoration has no objective, and takes Gauss-Newton steps while those are quick. That is
-    Fletcher and Xu's (1987) hybrid, with the exact Hessian in place of their BFGS one.
-    """
-    weight = (state.phase != Phase.RESTORATION).astype(point.x.dtype)
-    return point.x, jnp.where(_is_gauss_newton(state), 0, point.y), weight
+    state = where(accepted, watchdog.review, trial, state)
+    disappointed = accepted & watchdog.has_expired(state)
+    return accepted & ~disappointed, when(disappointed, watchdog.retreat, state)
 
 
-def _is_gauss_newton(state: State) -> Array:
-    return (state.phase == Phase.RESTORATION) & state.search.gauss_newton
+def _step(here: Evaluation, exhausted: Array, state: State) -> State:
+    """Each phase poses Newton's equations in its own way, and all share one factorisation."""
+    restoring, testing = state.phase == Phase.RESTORATION, state.phase == Phase.ACTIVE_SET
+    here = replace(here, point={"s": jnp.where(testing, 0, state.iterate.s)})
+
+    equations = regular.equations(here, state)
+    state = evaluation.note_witness(here, equations.weights, state)
+    equations = when(restoring, restoration.equations, here, state, equations)
+    equations = where(testing, active_set.equations, here, state, equations)
+    predictor = newton.solve(here, equations)
+
+    state = when(~testing, direction.compute, here, equations, predictor, state)
+    state = when(~testing & ~restoring, regular.monitor, here, equations, predictor, state)
+    state = when(restoring, restoration.monitor, here, equations, state)
+    state = where(~testing, _count, exhausted, state)
+    state = when(state.event == Event.CONVERGING, active_set.enter, here, predictor, state)
+    return when(testing, active_set.step, here, equations, predictor, exhausted, state)
 
 
-def _evaluate(system: System, matrices: Any, point: Iterate, state: State) -> tuple[Any, Values]:
-    matrices, at = system.evaluate(matrices, *request(point, state))
-    flat = _is_gauss_newton(state)
-    residual = when(
-        flat,
-        lambda: jnp.where(flat, system.transposed(matrices, point.y), at.residual),
-        at.residual,
-    )
-    return matrices, at._replace(residual=residual)
+def _count(exhausted: Array, state: State) -> State:
+    event = jnp.where(exhausted, Event.LIMIT, state.event)
+    return replace(state, event=event, steps=state.steps + ~exhausted)

@@ -1,133 +1,118 @@
-"""Accepts or shortens a barrier step.
+"""Accepts or shortens a barrier step. A refused lane tries again in the next pass."""
 
-A trial must lower the violation or the barrier function, as a filter asks of the current point
-(Wächter and Biegler 2006, section 2.3). In place of the filter's memory there is a funnel, a bound
-on the violation that shrinks (Gould and Toint 2010). A refused lane tries again in the next pass.
-A step that was much shortened raises the next one's damping, as by Levenberg and Marquardt. Whether
-the damping matters is judged beside the curvature along the step, as in Fletcher (1971).
-"""
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..._kkt.system import System, Values
+from . import acceptance, regularisation
 from . import constants as tuned
-from .state import Event, Iterate, Phase, State, update
+from .acceptance import Measures, Trial
+from .state import Evaluation, Event, Iterate, State, replace
+
+
+class Candidate(NamedTuple):
+    """A trial point's slacks, and what it is judged by."""
+
+    s: Array
+    measures: Measures
+    log_growth: Array  # This is the sum of `log(s / old s)`.
+    price_rise: Array  # This is the rise of `y' (c + s)`, with the multipliers of the whole step.
 
 
 def trial_point(state: State) -> Iterate:
     (x, s, y), search = state.iterate, state.search
-    dx, ds, dy = search.direction
-    moves, active = search.alpha > 0, state.phase == Phase.ACTIVE_SET
-    x = jnp.clip(jnp.where(moves, x + search.alpha * dx, x), *state.run.interior)
-    s, y = (
+    (dx, ds, dy), moves = search.direction, search.alpha > 0
+    return Iterate(
+        jnp.clip(jnp.where(moves, x + search.alpha * dx, x), *state.scaling.interior),
         jnp.where(moves, s + search.alpha * ds, s),
         jnp.where(moves, y + search.dual_alpha * dy, y),
     )
-    return Iterate(
-        jnp.where(active, state.active_set.x, x), s, jnp.where(active, state.active_set.y, y)
+
+
+def candidate(here: Evaluation, state: State) -> Candidate:
+    search, weights = state.search, state.scaling.weights
+    s = slacks(here, (1 - search.alpha) * search.residual, state)
+    residual = jnp.where(weights > 0, here.values.rows + s, 0)
+    y = state.iterate.y + search.direction.y
+    violation, price, log_growth, price_rise = here.system.reduce(
+        "sum sum log sum",
+        jnp.abs(residual) * weights,
+        here.point.y * residual,
+        growth(s, state),
+        jnp.where(weights > 0, y * (residual - search.residual), 0),
+    )
+    return Candidate(s, Measures(here.values.objective, violation, price), log_growth, price_rise)
+
+
+def slacks(here: Evaluation, promised: Array, state: State) -> Array:
+    """The slacks that give each `c + s` the value that the linear model has promised.
+
+    So an inequality's curvature counts as no violation while its slack can absorb it (Hinder and Ye
+    2018). A constraint that holds gets at least its room as its slack (Nocedal and Wright 2006,
+    section 19.3).
+    """
+    s, room = here.point.s, -here.values.rows
+    least = tuned.REDUCTION * s
+    at_rest = jnp.where(room > least, room, s)
+    moved = jnp.maximum(jnp.maximum(promised + room, least), room)
+    return jnp.where(s > 0, jnp.where(state.search.alpha > 0, moved, at_rest), 0)
+
+
+def growth(s: Array, state: State) -> Array:
+    """Each of these slacks over the iterate's."""
+    return jnp.where(state.iterate.s > 0, s / state.iterate.s, 1)
+
+
+def _trial(new: Candidate, state: State) -> Trial:
+    search = state.search
+    rise = new.measures.objective - search.measures.objective - state.barrier.mu * new.log_growth
+    price_rise = new.price_rise - search.price_noise
+    return Trial(
+        new.measures.violation, search.alpha, rise, search.alpha * search.slope, price_rise
     )
 
 
-def judge(
-    system: System, trial: Iterate, at: Values, finite: Array, state: State
-) -> tuple[State, Array]:
-    """The new state, and the lanes whose trial has become their iterate."""
-    search, old, restoring = state.search, state.iterate, state.phase == Phase.RESTORATION
-    searching = restoring | (state.phase == Phase.BARRIER)
-    paired, weights = old.s > 0, state.run.weights
-    # A constraint that holds with room to spare has its slack reset, so curvature is no violation.
-    s = jnp.where(
-        paired & (-at.rows > jnp.where(restoring, 1, tuned.SLACK_RESET) * trial.s),
-        -at.rows,
-        trial.s,
-    )
-    residual = jnp.where(weights > 0, jnp.abs(at.rows + s) * weights, 0)
-    violation, barrier, price = system.reduce(
-        "sum log sum",
-        jnp.where(restoring, residual**2 / 2, residual),
-        jnp.where(paired, s / old.s, 1),
-        jnp.where(weights > 0, trial.y * (at.rows + s), 0),
-    )
-    objective = jnp.where(restoring, violation, at.objective)
-    rise, expected = objective - search.objective - state.mu * barrier, search.alpha * search.slope
-    lower = rise <= tuned.ARMIJO * jnp.minimum(expected, 0) + search.noise
+def accepts(here: Evaluation, new: Candidate, state: State) -> Array:
+    search, trial = state.search, _trial(new, state)
+    good = acceptance.is_acceptable(search.measures.violation, trial, search.funnel, search.noise)
+    return here.finite & (good | search.exact | (search.backtracks < 0))
 
-    eps = jnp.finfo(s.dtype).eps
-    nearer = violation <= (1 - tuned.ARMIJO * search.alpha) * search.violation
-    # Near feasibility, a step that promises descent must deliver it.
-    nearer &= (search.violation > jnp.sqrt(eps)) & (
-        (search.violation > eps**tuned.SWITCHING_POWER) | (expected >= 0)
-    )
-    # A correction back to the constraints would change the objective by `price` (Maratos's effect).
-    curved = (rise + price - search.price <= tuned.ARMIJO * jnp.minimum(expected, 0)) & (
-        violation <= tuned.NEAR
-    )
-    good = jnp.where(restoring, lower, (lower | nearer | curved) & (violation <= search.funnel))
-    good |= system.kinds.quadratic & ~restoring & (state.damping == 0)
-    forced = search.backtracks < 0
-    accepted = searching & finite & (good | forced)
 
-    funnel = jnp.where(lower | forced, search.funnel, (search.funnel + search.violation) / 2)
-    funnel = jnp.where(
-        jnp.isinf(funnel),
-        jnp.maximum(2 * violation, state.history.funnel * jnp.maximum(violation, 1)),
-        funnel,
-    )
-    state = update(
-        accepted,
+def accept(here: Evaluation, new: Candidate, state: State) -> State:
+    search, trial = state.search, _trial(new, state)
+    funnel = acceptance.narrowed(search.measures.violation, trial, search.funnel, search.noise)
+    funnel = jnp.where(search.backtracks < 0, search.funnel, funnel)
+    first = jnp.maximum(2 * trial.violation, state.start.funnel * jnp.maximum(trial.violation, 1))
+    return replace(
         state,
-        iterate=Iterate(trial.x, s, trial.y),
-        search=search._replace(
-            objective=objective, violation=violation, price=price, funnel=funnel
-        ),
-        run=state.run._replace(least_damping=_next_damping(state)),
+        iterate=here.point._replace(s=new.s),
+        search={"measures": new.measures, "funnel": jnp.where(jnp.isinf(funnel), first, funnel)},
+        regularisation={"least_damping": regularisation.next_damping(state)},
     )
-    return _backtrack(searching & ~accepted, finite, state), accepted
 
 
-def _next_damping(state: State) -> Array:
-    """The least for the step after an accepted one."""
-    (least, most), factor = tuned.MARQUARDT_RANGE, tuned.MARQUARDT_FACTOR
-    old, backtracks = state.run.least_damping, state.search.backtracks
-    curvature = state.search.curvature
-    matters = state.damping > jnp.minimum(least, tuned.NEGLIGIBLE_IN_A_VALLEY * curvature)
-    lowered = jnp.where(matters, state.damping / factor, 0)
-    raised = factor * jnp.maximum(old, state.damping / tuned.DAMPING_DECAY)
-    first = jnp.minimum(tuned.FIRST_DAMPING, tuned.FIRST_IN_A_VALLEY * curvature)
-    raised = jnp.clip(raised, first, most)
-    return jnp.where(backtracks >= tuned.POOR, raised, jnp.where(backtracks == 0, lowered, old))
-
-
-def _backtrack(refused: Array, finite: Array, state: State) -> State:
-    search, history = state.search, state.history
-    shrink = jnp.where(finite & (search.backtracks < tuned.HALVINGS), 0.5, tuned.STEEP_BACKTRACK)
+def backtrack(here: Evaluation, state: State) -> State:
+    search, old, eps = state.search, state.regularisation, jnp.finfo(here.tol.dtype).eps
+    gentle = here.finite & (search.backtracks < tuned.HALVINGS)
+    shrink = jnp.where(gentle, 0.5, tuned.REDUCTION)
     alpha = shrink * search.alpha
+
     # The step is computed again: damped, and without the corrector, which need not lead downhill.
-    again = search.backtracks >= tuned.PATIENCE
-    least_damping = jnp.maximum(
-        tuned.MARQUARDT_FACTOR * jnp.maximum(state.run.least_damping, state.damping),
-        tuned.FIRST_DAMPING,
-    )
-    again &= least_damping <= tuned.MARQUARDT_RANGE[1]
-    failed = alpha < tuned.SHORTEST * jnp.where(finite, 1, jnp.finfo(alpha.dtype).eps)
-    violated = (state.phase == Phase.BARRIER) & (
-        search.violation > jnp.finfo(alpha.dtype).eps ** tuned.NEGLIGIBLE_POWER
-    )
-    event = jnp.where(
-        failed & ~again, jnp.where(violated, Event.BLOCKED, Event.STALLED), Event.NONE
-    )
-    return update(
-        refused,
+    damping = jnp.maximum(tuned.MARQUARDT_FACTOR * old.damping, tuned.FIRST_DAMPING)
+    again = (search.backtracks > tuned.TREND) & (damping <= tuned.MOST_MARQUARDT)
+    # The edge of a function's domain may be much nearer than any step that is worth taking.
+    failed = ~again & (alpha < eps**tuned.NEGLIGIBLE_POWER * jnp.where(here.finite, 1, eps))
+    violated = search.measures.violation > eps**tuned.NEGLIGIBLE_POWER
+    event = jnp.where(failed, jnp.where(violated, Event.BLOCKED, Event.STALLED), Event.NONE)
+    return replace(
         state,
         event=jnp.where(search.backtracks < 0, Event.NONFINITE, event),
-        search=search._replace(
-            alpha=jnp.where(again | failed, 0, alpha),
-            dual_alpha=shrink * search.dual_alpha,
-            backtracks=jnp.where(again | failed, -1, search.backtracks + 1),
-        ),
-        run=state.run._replace(
-            least_damping=jnp.where(again, least_damping, state.run.least_damping)
-        ),
-        history=history._replace(monotone=history.monotone | again),
+        search={
+            "alpha": jnp.where(again | failed, 0, alpha),
+            "dual_alpha": shrink * search.dual_alpha,
+            "backtracks": jnp.where(again | failed, -1, search.backtracks + 1),
+        },
+        regularisation={"least_damping": jnp.where(again, damping, old.least_damping)},
+        barrier={"monotone": state.barrier.monotone | again},
     )

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from ..._core.solution import RUNNING
 from ..method import Line
-from .line_search import trial_point
+from .evaluation import point
 from .state import Phase, State
 
 COLUMNS = "     alpha        mu   damping  phase"
@@ -12,10 +12,10 @@ COLUMNS = "     alpha        mu   damping  phase"
 
 def of_pass(old: State, new: State) -> Line:
     """The point that a pass has stepped from, or ended at."""
-    active, (x, _, y) = old.phase == Phase.ACTIVE_SET, trial_point(old)
+    active, (x, _, y) = old.phase == Phase.ACTIVE_SET, point(old)
     reached = (old.status == RUNNING) & ((new.steps > old.steps) | (new.status != RUNNING))
     alpha = jnp.where(active, old.steps > 0, old.search.alpha)
-    barrier = (jnp.where(active, 0, a) for a in (new.mu, new.damping))
+    barrier = (jnp.where(active, 0, a) for a in (new.barrier.mu, new.regularisation.damping))
     return Line(jnp.where(reached, old.steps, -1), x, y, *new.latest, (alpha, *barrier, old.phase))
 
 

@@ -6,73 +6,114 @@ is not infeasible if the user's start is feasible, which the steps never evaluat
 bound. Each sample is a pass of its own, and counts as no step.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from ..._core.arrays import first
 from ..._core.solution import Status
-from ..._kkt.system import System, Values, rigid
+from ..._kkt.system import rigid
+from ..._termination import certificates
 from . import constants as tuned
-from .certificates import runaway_travel
-from .state import Event, Iterate, Phase, State, update
+from .lanes import choose, where
+from .newton import Equations
+from .state import Evaluation, Event, Phase, State, replace
 
 
-def enter_ray(system: System, state: State) -> State:
-    """Holds back the event of each lane that has just gone far, until its ray has been sampled."""
-    lanes = (state.event == Event.DIVERGED) | (state.event == Event.LEVELLED)
-    lanes &= state.phase != Phase.RAY
-    travel = runaway_travel(system, state)
-    (length,) = system.reduce("max", jnp.abs(travel))
-    return update(
-        lanes,
-        state,
-        phase=Phase.RAY,
-        event=Event.NONE,
-        search=state.search._replace(direction=Iterate(travel / length, 0, 0), alpha=length),
-        history=state.history._replace(pending=state.event),
+def is_infeasible(here: Evaluation, e: Equations, term: Array) -> Array:
+    """Whether the multipliers prove that no feasible point is near. `term` is `J' y`."""
+    system = here.system
+    point = certificates.Weighted(
+        y=here.point.y,
+        rows=e.rows,
+        row_scale=jnp.where(system.kinds.bound, 0, e.scales.constraints),
+        term=jnp.where(e.held, 0, term),
+        scale=e.scales.variables,
+        curvature=jnp.abs(here.values.diagonal),
+    )
+    return certificates.is_infeasible(
+        point, lambda w: system.transposed(here.matrices, w, "magnitude"), system.reduce
     )
 
 
-def sample(system: System, matrices: Any, x: Array, at: Values, state: State) -> State:
-    """Moves on the lanes that are in either phase, from the functions at `x`."""
-    return _at_origin(_on_ray(system, matrices, x, at, state))
+def is_far(here: Evaluation, distance: Array, violated: Array, state: State) -> Array:
+    """Whether the iterates have gone so far downhill that there may be no minimum."""
+    floats, start = jnp.finfo(distance.dtype), state.origin.objective
+    fall = start - here.values.objective
+    far = (distance > floats.eps**-tuned.FAR_POWER) | (fall > floats.max**0.5 * (1 + abs(start)))
+    # Along a quadratic's flat valley, rounding swallows the slope sooner than that.
+    in_valley = here.system.kinds.quadratic & ~violated
+    return (far | (in_valley & (distance > floats.eps**-tuned.FAINT_POWER))) & (fall > 0)
 
 
-def _on_ray(system: System, matrices: Any, x: Array, at: Values, state: State) -> State:
-    ray, kinds, eps = state.search.direction.x, system.kinds, jnp.finfo(x.dtype).eps
+def is_unhindered(here: Evaluation, e: Equations, state: State) -> Array:
+    """Whether the next step closes in on no constraint."""
+    system, (dx, ds, _), scale = here.system, state.search.direction, state.origin.scale
+    eps = jnp.finfo(dx.dtype).eps
+    negligible = eps**tuned.NEGLIGIBLE_POWER
+    growth = system.jacobian(here.matrices, jnp.abs(dx), "magnitude")
+    # Beside the runaway variables' step, the others' is rounding. Only curvature can magnify it.
+    (move,) = system.reduce("max", jnp.abs(dx) / scale)
+    rounding = eps * move * system.jacobian(here.matrices, scale, "magnitude")
+    least = negligible * growth + jnp.where(system.kinds.linear, rounding, 0)
+    closing = (ds < -least) & (here.point.s > negligible * e.scales.constraints)
+    return system.reduce("max", closing.astype(dx.dtype))[0] == 0
+
+
+def enter_ray(here: Evaluation, state: State) -> State:
+    """The ray has only the variables that have run away."""
+    system, origin, objective = here.system, state.origin, here.values.objective
+    travel = state.iterate.x - origin.x
+    distance = jnp.abs(travel) / origin.scale
+    least = jnp.minimum(tuned.SMALL * system.reduce("max", distance)[0], tuned.ASTRAY)
+    travel = jnp.where(distance >= least, travel, 0)
+    length, onward = system.reduce(
+        "max sum", jnp.abs(travel), jnp.where(travel != 0, -here.values.gradient * travel, 0)
+    )
+    # An objective that is bounded below, like 1 / x, has all but stopped falling.
+    falling = onward > tuned.SMALL * (origin.objective - objective)
+    return replace(
+        state,
+        phase=Phase.RAY,
+        search={"direction": {"x": travel / length, "s": 0, "y": 0}, "alpha": length},
+        ray={"verdict": jnp.where(falling, Event.UNBOUNDED, Event.FAILED)},
+    )
+
+
+def sample(here: Evaluation, state: State) -> State:
+    state = where(state.phase == Phase.RAY, _on_ray, here, state)
+    return where(state.phase == Phase.ORIGIN, _at_origin, here, state)
+
+
+def _on_ray(here: Evaluation, state: State) -> State:
+    system, x, ray = here.system, here.point.x, state.search.direction.x
+    kinds, eps = system.kinds, jnp.finfo(x.dtype).eps
     # The ray's direction is inexact, so only what is large beside its terms counts.
     noise = eps**tuned.NEGLIGIBLE_POWER * jnp.abs(x)
     bounded = (ray != 0) & jnp.isfinite(jnp.where(ray > 0, system.upper, system.lower))
-    crossed = kinds.violations(at.rows) > system.jacobian(matrices, noise, "magnitude")
+    crossed = kinds.violations(here.all_rows) > system.jacobian(here.matrices, noise, "magnitude")
     crossed &= kinds.inequality | kinds.linear  # No straight ray stays on a curved equality.
     limited, violated, slope, slope_noise = system.reduce(
         "max max sum sum",
         bounded.astype(x.dtype),
         crossed.astype(x.dtype),
-        jnp.where(ray != 0, at.gradient * ray, 0),
-        jnp.abs(ray) * system.hessian(matrices, noise, "magnitude"),
+        jnp.where(ray != 0, here.values.gradient * ray, 0),
+        jnp.abs(ray) * system.hessian(here.matrices, noise, "magnitude"),
     )
     alpha, longest = state.search.alpha, rigid(x.dtype)
-    fall = state.history.objective - state.search.objective
-    levelled = (slope_noise - slope) * alpha < tuned.STILL_FALLING * fall
+    fall = state.origin.objective - state.search.measures.objective
+    levelled = (slope_noise - slope) * alpha < tuned.SMALL * fall
     event = first(
         ((limited > 0) | (violated > 0) | (slope > slope_noise), Event.OBSTRUCTED),
-        (~(alpha < longest), jnp.where(levelled, Event.LEVELLED, state.history.pending)),
+        (~(alpha < longest), jnp.where(levelled, Event.FAILED, state.ray.verdict)),
         otherwise=Event.NONE,
     )
     search = state.search._replace(alpha=jnp.minimum(alpha / eps, longest))
-    return update(state.phase == Phase.RAY, state, event=event, search=search)
+    return state._replace(event=event, search=search)
 
 
-def _at_origin(state: State) -> State:
+def _at_origin(here: Evaluation, state: State) -> State:
     """The solve ends with the stopping test, at the start if that has proved feasible."""
-    lanes = state.phase == Phase.ORIGIN
-    state = update(
-        lanes & state.history.satisfied,
-        state,
-        active_set=state.active_set._replace(x=state.iterate.x, y=0),
-        history=state.history._replace(ending=Status.STALLED),
+    refuted = replace(
+        state, active_set={"x": state.iterate.x, "y": 0}, attempts={"ending": Status.STALLED}
     )
-    return update(lanes, state, phase=Phase.ACTIVE_SET)
+    return replace(choose(here.feasible, refuted, state), phase=Phase.ACTIVE_SET)

@@ -1,7 +1,7 @@
 """Leaves out the bounds and inequalities that are remote, until the iterates come near one.
 
 People write 1e20 or the largest float for "no limit". In the barrier, such a constraint would set
-the problem's scales and overflow its sums. So a run that starts far from it takes it for absent.
+the problem's scales and overflow its sums. So steps that start far from it take it for absent.
 """
 
 from typing import Any
@@ -12,29 +12,28 @@ from jax import Array
 from ..._kkt.system import System, Values
 from ..._problem.scales import is_remote
 from . import constants as tuned
-from .state import Phase, State, update, when
+from .lanes import when
+from .state import Phase, State
 
 
 def hide(
-    system: System, matrices: Any, x: Array, at: Values, state: State
-) -> tuple[Values, Array, State]:
-    """The values without those constraints, and the lanes in which `x` is near one.
+    system: System, matrices: Any, x: Array, values: Values, state: State
+) -> tuple[Values, State]:
+    """The values without those constraints. One that is violated becomes `inf`, not `-inf`, so
+    that no such point is accepted."""
+    starting, rows = state.phase == Phase.START, values.rows
 
-    A constraint that is left out and violated becomes `inf`, so that no such point is accepted.
-    """
-    starting = state.phase == Phase.START
-    lanes = starting | state.run.remote
-
-    def hidden() -> tuple[Array, Array, Array]:
+    def hidden(old: tuple[Array, ...]) -> tuple[Array, ...]:
         reach = system.jacobian(matrices, jnp.maximum(jnp.abs(x), 1), "magnitude")
-        out = jnp.where(starting, is_remote(-at.rows, reach), state.iterate.s == 0)
-        out &= lanes & system.kinds.inequality & (at.rows > -jnp.inf)
-        near = out & (-at.rows < tuned.NEAR_REMOTE * reach)
+        out = jnp.where(starting, is_remote(-rows, reach), state.iterate.s == 0)
+        out &= system.kinds.inequality & (rows > -jnp.inf)
+        near = out & (-tuned.NEAR * rows < reach)
         any_out, any_near = system.reduce("max max", out.astype(x.dtype), near.astype(x.dtype))
-        rows = jnp.where(out, jnp.where(at.rows > 0, jnp.inf, -jnp.inf), at.rows)
-        return rows, any_near > 0, any_out > 0
+        shown = jnp.where(out, jnp.where(rows > 0, jnp.inf, -jnp.inf), rows)
+        return shown, jnp.where(starting, any_out > 0, old[1]), any_near > 0
 
-    none = jnp.zeros_like(lanes)
-    rows, near, any_out = when(lanes, hidden, (at.rows, none, none))
-    run = update(starting, state.run, remote=any_out)
-    return at._replace(rows=rows), near, state._replace(run=run)
+    scaling = state.scaling
+    old = rows, scaling.has_remote, scaling.nears_remote
+    shown, has_remote, nears_remote = when(starting | scaling.has_remote, hidden, old)
+    scaling = scaling._replace(has_remote=has_remote, nears_remote=nears_remote)
+    return values._replace(rows=shown), state._replace(scaling=scaling)

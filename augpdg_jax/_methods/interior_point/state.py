@@ -1,161 +1,251 @@
 """The method's state for a tile. A vector is `[entries, lanes]`, and a scalar `[1, lanes]`."""
 
 import enum
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from ..._core.arrays import finite_or
 from ..._core.solution import Residuals
-from ..._kkt.system import System
-from ..._problem.scales import least_scale
+from ..._kkt.system import System, Values
+from .acceptance import Measures
+from .barrier import Barrier
 
-#: An array. In what is given to `update`, a plain number may stand for one.
-Field = Any
+Part = TypeVar("Part", bound=NamedTuple)
+
+
+def replace(part: Part, **changes: Any) -> Part:
+    """As `_replace`, but a dictionary changes the fields of a nested part.
+
+    A plain number may stand for an array, until `lanes.choose` has stored it.
+    """
+    for name, change in changes.items():
+        if isinstance(change, dict):
+            changes[name] = replace(getattr(part, name), **change)
+    return part._replace(**changes)
 
 
 class Phase(enum.IntEnum):
-    START = 0  # scales and slacks are chosen
-    BARRIER = 1
-    RESTORATION = 2  # barrier steps that minimise the violation
-    ACTIVE_SET = 3  # Newton steps without the barrier, which the stopping test judges
+    START = 0  # Scales, slacks and multipliers are chosen.
+    BARRIER = 1  # The regular phase takes barrier steps on the user's problem.
+    RESTORATION = 2  # Barrier steps minimise the violation.
+    ACTIVE_SET = 3  # Newton steps without the barrier are judged by the stopping test.
     DONE = 4
-    RAY = 5  # the functions are sampled ahead of iterates that diverge
-    ORIGIN = 6  # and at the user's start, before the problem is called infeasible
+    RAY = 5  # The functions are sampled ahead of iterates that diverge.
+    ORIGIN = 6  # They are sampled at the user's start, before the problem is called infeasible.
 
 
 class Event(enum.IntEnum):
-    """What interrupts a phase. `events.py` responds."""
+    """What ends a phase. `transitions.py` decides which phase comes next."""
 
     NONE = 0
-    NONFINITE = 1  # a function is not finite at the start
-    BLOCKED = 2  # the violation will not fall
-    RESTORED = 3
-    INFEASIBLE = 4
-    STALLED = 5
-    SADDLE = 6
-    DIVERGED = 7  # the iterates, far downhill
-    FAILED = 8  # the attempt is hopeless
-    LIMIT = 9
-    CRAMPED = 10  # the first step is far longer than the bounds' distance allows
-    FEASIBLE = 11  # at the end of a restoration
-    PLATEAU = 12  # a variable has gone where the objective's slope in it is lost
-    LEVELLED = 13  # the iterates have gone far, and the objective has stopped falling
-    OBSTRUCTED = 14  # they have gone far, but towards a limit or a rising objective
+    CONVERGING = enum.auto()  # The iterate is so near a solution that its active set shows.
+    NONFINITE = enum.auto()  # A function is not finite at the start.
+    CRAMPED = enum.auto()  # The steps are far longer than the distance to the boundary allows.
+    BLOCKED = enum.auto()  # The violation will not fall.
+    STALLED = enum.auto()  # The steps make no progress, though the violation is small.
+    RESTORED = enum.auto()  # The violation has fallen enough.
+    FEASIBLE = enum.auto()  # The violation has vanished.
+    INFEASIBLE = enum.auto()  # The violation is at a positive minimum.
+    SADDLE = enum.auto()  # The KKT conditions hold at a point that may be no minimum.
+    PLATEAU = enum.auto()  # A variable has gone where the objective has no slope in it.
+    DIVERGING = enum.auto()  # The iterates have gone far downhill.
+    UNBOUNDED = enum.auto()  # Nothing lies ahead of those iterates.
+    OBSTRUCTED = enum.auto()  # A limit or a rising objective lies ahead of them.
+    FAILED = enum.auto()  # This attempt is hopeless.
+    LIMIT = enum.auto()  # The steps have run out.
+
+
+class Place(enum.IntEnum):
+    """The point near which a new start lies."""
+
+    ITERATE = 0
+    TESTED = 1  # The stopping test has just seen this point.
+    NEAREST = 2  # Of all points that restorations have seen, this one has the least violation.
+    ORIGIN = 3
+    NEW_ORIGIN = 4  # The origin has just been moved, and its scales are not known yet.
 
 
 class Iterate(NamedTuple):
-    x: Field
-    s: Field  # the slacks, `c + s = 0`; zero for an equality
-    y: Field
+    x: Array
+    s: Array  # These are the slacks, with `c + s = 0`. An equality's slack is zero.
+    y: Array
+
+
+class Evaluation(NamedTuple):
+    """The point of this pass, with the functions and their derivatives there."""
+
+    system: System
+    matrices: Any
+    point: Iterate
+    values: Values  # Remote constraints are absent from these.
+    all_rows: Array  # These are the values of all constraints, remote ones included.
+    finite: Array
+    feasible: Array  # Whether the constraints hold, in the scales of the latest start.
+    tol: Array
+
+
+class Scaling(NamedTuple):
+    """The scales that were chosen at the latest start."""
+
+    variables: Array
+    objective: Array
+    weights: Array  # These weigh the constraints in the violation. A bound's weight is zero.
+    interior: tuple[Array, Array]  # No function is called nearer to the bounds than this.
+    has_remote: Array  # Whether any constraint is left out for being remote.
+    nears_remote: Array  # Whether the latest point has come near such a constraint.
+
+
+class Regularisation(NamedTuple):
+    """What is added to the diagonal of Newton's equations."""
+
+    primal: Array  # The variables get this share of the usual proximal term.
+    dual: Array  # The constraints get this share of the usual proximal term.
+    damping: Array  # The last step's Hessian got this much more.
+    least_damping: Array  # The next step's Hessian gets at least this much more.
 
 
 class Search(NamedTuple):
     """The line search from the iterate."""
 
     direction: Iterate
-    alpha: Field  # the step size
-    dual_alpha: Field
-    backtracks: Field  # negative if the next trial is taken whatever its merit
-    objective: Field  # at the iterate
-    violation: Field
-    price: Field  # the Lagrangian's term for that violation, `y' (c + s)`
-    slope: Field  # of the merit function
-    curvature: Field  # This is that function's along the step, in the damping's unit.
-    noise: Field  # in that function's value
-    funnel: Field  # the most violation allowed
-    gauss_newton: Field  # whether a restoration leaves out the constraints' curvature next
+    alpha: Array  # This is the step size for `x` and `s`.
+    dual_alpha: Array  # This is the step size for `y`.
+    backtracks: Array  # This is negative if the next trial is accepted whatever its merit.
+    measures: Measures  # These are the iterate's.
+    residual: Array  # This is the iterate's `c + s`.
+    slope: Array  # The barrier function has this slope along the direction.
+    curvature: Array  # It has this curvature there, in the damping's unit.
+    noise: Array  # Rounding may change the barrier function by this much.
+    price_noise: Array  # Rounding may change `y' (c + s)` by this much.
+    funnel: Array  # No trial may have more violation than this.
+    exact: Array  # Whether the model is exact, so that any finite trial is accepted.
+
+
+class Watchdog(NamedTuple):
+    """The iterate to return to, if a step that was taken on trust does not pay off."""
+
+    iterate: Iterate
+    measures: Measures
+    log_growth: Array  # This is the sum of `log(s / old s)` since that iterate.
+    steps_left: Array  # This is zero if no step is on trust.
+    patience: Array  # So many more steps must be shortened before one is taken on trust.
+
+
+class Progress(NamedTuple):
+    """How the barrier steps since the latest start have fared."""
+
+    steps: Array
+    least_error: Array
+    least_objective: Array
+    idle: Array  # For so many steps, neither the error nor the objective has fallen.
+    short_steps: Array  # So many steps in a row have been cut very short by the boundary.
+    crossover: Array  # Active-set steps are tried once the error is below this.
+    gap: Array  # This is the latest iterate's mean `s y`, in the objective's scale.
+    move: Array  # This is the length of the latest predictor, in the variables' scales.
+    reach: Array  # The boundary allowed this share of that predictor.
+
+
+class Restoration(NamedTuple):
+    target: Array  # The restoration ends once the squared violation has fallen to this.
+    give: Array  # This is the variable `p` of the restoration's problem.
+    last_squares: Array
+    gauss_newton: Array  # Whether the next step leaves out the constraints' curvature.
+    level: Array  # The squared violation last fell clearly to this level.
+    level_steps: Array  # It has stayed near that level for so many steps.
+    nearest: Array  # Of all points that restorations have seen, this one is nearest to feasible.
+    least_violation: Array  # This is that point's squared violation, with the origin's weights.
 
 
 class ActiveSet(NamedTuple):
-    """The active-set steps' own point. The iterate waits, in case they fail."""
+    """The active-set steps have their own point. The iterate waits, in case they fail."""
 
-    x: Field
-    y: Field
-    residual: Field  # before the last step
-    move: Field  # the shortest step so far
-    error: Field  # and the least error
-    idle: Field  # steps since either fell
-    steps: Field
-    last_move: Field  # the length of the last step
-    slow: Field  # how many steps were only a little shorter than the one before
-    creeping: Field  # whether most were, as where the curvature vanishes
+    x: Array
+    y: Array
+    last_residual: Array
+    last_move: Array
+    last_rate: Array  # This is the last move over the one before it.
+    least_move: Array
+    least_error: Array
+    idle: Array  # For so many steps, neither the move nor the error has fallen.
+    steps: Array
+    slow_steps: Array  # So many steps were only a little shorter than the one before.
+    creeping: Array  # Whether most were, as happens where the curvature vanishes.
+    old_primal: Array  # The barrier steps get this regularisation back if they go on.
+    old_dual: Array
 
-    @classmethod
-    def at(cls, x: Field, y: Field, last_move: Field = jnp.inf) -> "ActiveSet":
-        """Before the first of these steps."""
-        return cls(x, y, 0, jnp.inf, jnp.inf, 0, 0, last_move, 0, False)
+
+class Ray(NamedTuple):
+    """What is known of iterates that have diverged."""
+
+    far: Array  # They had come to this point.
+    verdict: Array  # This event is believed once a feasible point is found near the start.
+
+
+class Origin(NamedTuple):
+    """The user's start, or a point near a solution that proved to be far from that."""
+
+    x: Array
+    scale: Array
+    objective: Array  # This is NaN until the functions have been evaluated there.
+    objective_scale: Array
+    gradient: Array
+    weights: Array
+
+
+class Start(NamedTuple):
+    """What is asked of the next start."""
+
+    place: Array
+    spread: Array  # The start lies about so many scales from that place.
+    onward: Array  # Whether it lies in the direction of the last step, and not in an arbitrary one.
+    roaming: Array  # Whether the spread is measured in the box, where that is wider than a scale.
+    push: Array  # The start moves at most so many scales off the bounds.
+    barrier: Array  # Its `mu` is this share of the usual one.
+    funnel: Array  # The funnel is so many times wider than the first violation.
+    least_scale: Array  # Earlier steps have proved that the variables need these scales.
+    warm: Array  # Whether the user gave multipliers.
+    cautious: Array  # Whether earlier steps have run into trouble.
+    restoring: Array  # Whether it begins a restoration.
+    target: Array  # That restoration ends at this share of its first squared violation.
+    final: Array  # Whether that restoration is to prove that the problem is infeasible.
+
+
+class Attempts(NamedTuple):
+    """What the solve has used up of its ways out of trouble."""
+
+    number: Array  # So many attempts have begun at other points than the user's start.
+    began: Array  # The present attempt began at this step.
+    stalls: Array
+    escapes: Array  # So many tries have been made to leave the last saddle.
+    saddle_objective: Array
+    shifts: Array  # The start has been moved so often because a function was not finite.
+    enlargements: Array  # The start has been made again so often because it was cramped.
+    ending: Array  # The solve ends with this status after the next test, unless that passes.
+
+
+class Witness(NamedTuple):
+    """The lowest feasible point that has been seen."""
+
+    x: Array
+    objective: Array  # This is infinite if there is none.
 
 
 class Best(NamedTuple):
-    x: Field
-    y: Field
-    bound_multipliers: Field
-    objective: Field
+    """The point to return, of those that the stopping test has seen."""
+
+    x: Array
+    y: Array
+    bound_multipliers: Array
+    objective: Array
     residuals: Residuals
-    score: Field  # lower is better, and a solution's is negative
+    score: Array  # A lower score is better, and a solution's is negative.
 
 
 class Latest(NamedTuple):
-    """What was last measured, for the log."""
+    """What was measured at the latest iterate."""
 
-    objective: Field
+    objective: Array
     residuals: Residuals
-
-
-class Run(NamedTuple):
-    """A run of steps from one start, or from the beginning or the end of a restoration."""
-
-    scale: Field  # the variables' scales at its start
-    interior: tuple[Field, Field]  # the points nearest to the bounds, in those scales
-    weights: Field  # of the constraints in the violation
-    crossover: Field  # the error at which active-set steps are tried
-    steps: Field
-    error: Field  # the least so far
-    objective: Field  # likewise
-    idle: Field  # steps since either fell
-    violation: Field  # at its first step
-    last_violation: Field
-    proximal: Field  # the variables' regularisation, as a share of the usual
-    penalty: Field  # the constraints', likewise
-    least_damping: Field  # which poor steps raise, as by Levenberg and Marquardt
-    f_scale: Field  # the objective's scale at its start
-    remote: Field  # whether it leaves out any constraint for being remote
-
-
-class History(NamedTuple):
-    """What outlasts a run."""
-
-    origin: Field  # the user's start, or a point near a solution that proved to be far from it
-    first_scale: Field  # the variables' scales there
-    objective: Field  # and the objective
-    f_scale: Field  # and its scale
-    slope: Field  # and its gradient
-    warm: Field
-    restoring: Field  # whether the next start begins a restoration
-    target: Field  # the share of its violation at which that ends
-    push: Field  # the most that it moves off the bounds
-    barrier: Field  # its `mu`, as a share of the usual
-    monotone: Field  # whether `mu` falls only once a barrier problem is solved
-    funnel: Field  # its width at the next start
-    satisfied: Field  # whether a feasible point has been seen
-    witness: Field  # the first such point
-    least: Field  # violation that a restoration has reached
-    diverged: Field  # whether the iterates have gone far, so that feasibility is being checked
-    pending: Field  # the event that they have earned, once the way ahead has been sampled
-    far: Field  # and the point that they had reached
-    saddle: Field  # the objective at the last one
-    escapes: Field
-    shifts: Field  # off a start where a function is not finite
-    enlarged_scale: Field  # the scales that first steps have proved to need
-    enlargements: Field
-    stalls: Field
-    attempts: Field  # from other starts than the user's
-    began: Field  # the step at which this attempt did
-    ending: Field  # the status to end with after the next test, unless that passes
 
 
 class State(NamedTuple):
@@ -163,70 +253,19 @@ class State(NamedTuple):
     event: Array
     status: Array
     steps: Array
-    mu: Array
-    damping: Array  # the last that the inertia needed
     iterate: Iterate
+    scaling: Scaling
+    barrier: Barrier
+    regularisation: Regularisation
     search: Search
+    watchdog: Watchdog
+    progress: Progress
+    restoration: Restoration
     active_set: ActiveSet
+    ray: Ray
+    origin: Origin
+    start: Start
+    attempts: Attempts
+    witness: Witness
     best: Best
     latest: Latest
-    run: Run
-    history: History
-
-
-def update(lanes: Array, old: Any, **new: Any) -> Any:
-    """A named tuple with these fields replaced in these lanes."""
-
-    def choose(new: Any, old: Any) -> Any:
-        if new is old:
-            return old
-        if isinstance(old, Array):
-            return jnp.where(lanes, jnp.asarray(new, old.dtype), old)
-        return jax.tree.map(choose, new, old)
-
-    return old._replace(**{name: choose(value, getattr(old, name)) for name, value in new.items()})
-
-
-def when(lanes: Array, function: Callable[[], Any], old: Any) -> Any:
-    """`function()`, which must change `old` only in these lanes. If there are none, it is skipped.
-
-    Only the arrays that it changes go through the branch, since XLA would copy the others.
-    """
-    leaves, structure = jax.tree.flatten(old)
-    changed: list[int] = []
-
-    def run() -> list[Array]:
-        new = jax.tree.leaves(function())
-        changed[:] = [i for i, leaf in enumerate(leaves) if new[i] is not leaf]
-        return [new[i] for i in changed]
-
-    # The first branch is traced first, which tells the second what to return.
-    results = jax.lax.switch(
-        (~jnp.any(lanes)).astype(jnp.int32), [run, lambda: [leaves[i] for i in changed]]
-    )
-    merged = dict(zip(changed, results, strict=True))
-    return jax.tree.unflatten(structure, [merged.get(i, leaf) for i, leaf in enumerate(leaves)])
-
-
-def is_lower(objective: Array, tol: Array, history: History) -> Array:
-    """Whether this is clearly below the last saddle."""
-    return objective < history.saddle - tol * (jnp.abs(objective) + history.f_scale)
-
-
-def interior(system: System, scale: Array) -> tuple[Array, Array]:
-    """The points nearest to the bounds at which a function may be called."""
-    eps, quarter = jnp.finfo(scale.dtype).eps, (system.upper - system.lower) / 4
-
-    def margin(bound: Array) -> Array:
-        return jnp.minimum(
-            eps * jnp.maximum(jnp.abs(finite_or(bound, 0)), least_scale(scale)), quarter
-        )
-
-    return system.lower + margin(system.lower), system.upper - margin(system.upper)
-
-
-def pushed(system: System, x: Array, share: Array | float, scale: Array) -> Array:
-    """`x`, at least this share of a scale from each bound."""
-    distance = share * jnp.minimum(scale, system.upper - system.lower)
-    x = jnp.clip(x, system.lower + distance, system.upper - distance)
-    return jnp.clip(x, *interior(system, scale))

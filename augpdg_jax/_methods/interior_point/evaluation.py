@@ -1,0 +1,69 @@
+"""Evaluates the functions at the point that a lane's phase wants to see next."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._kkt.system import System, Values
+from . import constants as tuned
+from . import line_search, remote
+from .lanes import choose, when
+from .state import Evaluation, Iterate, Phase, State, Witness
+
+
+def point(state: State) -> Iterate:
+    trial, testing = line_search.trial_point(state), state.phase == Phase.ACTIVE_SET
+    return choose(testing, trial._replace(x=state.active_set.x, y=state.active_set.y), trial)
+
+
+def request(at: Iterate, state: State) -> tuple[Array, Array, Array]:
+    """The `x`, the multipliers and the objective's weight that the evaluator is given.
+
+    A restoration has no objective, and its Gauss-Newton steps have no curvature at all.
+    """
+    weight = (state.phase != Phase.RESTORATION).astype(at.x.dtype)
+    return at.x, jnp.where(_is_gauss_newton(state), 0, at.y), weight
+
+
+def evaluate(system: System, tol: Array, matrices: Any, state: State) -> tuple[Evaluation, State]:
+    at = point(state)
+    matrices, values = system.evaluate(matrices, *request(at, state))
+
+    def with_multipliers(values: Values) -> Values:
+        return values._replace(residual=system.transposed(matrices, at.y))
+
+    whole = when(_is_gauss_newton(state), with_multipliers, values)
+    values, state = remote.hide(system, matrices, at.x, whole, state)
+    slope, violation = system.reduce(
+        "max max",
+        jnp.where(system.lower < system.upper, jnp.abs(values.residual), 0),
+        system.kinds.violations(values.rows) * state.scaling.weights,
+    )
+    finite = jnp.isfinite(values.objective + slope + violation)
+    feasible = violation <= tuned.FEASIBLE * tol
+    return Evaluation(system, matrices, at, values, whole.rows, finite, feasible, tol), state
+
+
+def distance_from_origin(here: Evaluation, x: Array, state: State) -> Array:
+    """The largest move of a variable, in its first scale."""
+    return here.system.reduce("max", jnp.abs(x - state.origin.x) / state.origin.scale)[0]
+
+
+def note_witness(here: Evaluation, weights: Array, state: State) -> State:
+    """Keeps this point if it is the lowest feasible one. `weights` are for its own scales."""
+
+    def confirmed(old: Witness) -> Witness:
+        # The start's scales may be so long that they hide a violation. So may rounding, far away.
+        violations = here.system.kinds.violations(here.values.rows)
+        (violation,) = here.system.reduce("max", violations * weights)
+        near = distance_from_origin(here, here.point.x, state) < tuned.ASTRAY
+        new = Witness(here.point.x, here.values.objective)
+        return choose(near & (violation <= here.tol), new, old)
+
+    lower = here.feasible & (here.values.objective < state.witness.objective)
+    return state._replace(witness=when(lower, confirmed, state.witness))
+
+
+def _is_gauss_newton(state: State) -> Array:
+    return (state.phase == Phase.RESTORATION) & state.restoration.gauss_newton
