@@ -88,7 +88,7 @@ def monitor(here: Evaluation, e: Equations, predictor: Predictor, state: State) 
         (runaway, Event.DIVERGING),
         ((far & violated) | progress.has_broken_down(state), Event.FAILED),
         (_is_cramped(here, jammed, state) & ~diverging, Event.CRAMPED),
-        (violated & (blocked | idle), Event.BLOCKED),
+        ((violated & blocked) | (idle & (errors.primal > here.tol)), Event.BLOCKED),
         (idle, Event.STALLED),
         (_is_overdue(here, new.least_objective, violated, state), Event.FAILED),
         (_is_converging(predictor, state), Event.CONVERGING),
@@ -112,7 +112,8 @@ def _is_cramped(here: Evaluation, jammed: Array, state: State) -> Array:
     old, quadratic = state.progress, here.system.kinds.quadratic
     later = jnp.where(quadratic, state.search.alpha < tuned.JAMMED, jammed)
     cramped = jnp.where(old.steps == 0, old.reach < tuned.JAMMED, later)
-    cramped &= ~(quadratic & state.start.cautious)
+    # A warm start lies near the boundary on purpose, so it is given up only once it has jammed.
+    cramped = jnp.where(state.start.warm, jammed, cramped) & ~(quadratic & state.start.cautious)
     cramped &= progress.errors(state).primal > tuned.SMALL
     # A quadratic program has one more try, which gives all variables the same scale.
     return cramped & (state.attempts.enlargements < tuned.TRIES - 1 + quadratic)

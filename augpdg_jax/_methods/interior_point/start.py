@@ -97,5 +97,6 @@ def _constraint_scales(
     # A constraint on fixed variables alone may be violated by the mere rounding of its data.
     fixed_scale = jnp.where(free, 0, jnp.maximum(scale, jnp.abs(x)))
     size = jnp.where(size > 0, size, system.jacobian(here.matrices, fixed_scale, "magnitude"))
-    size += system.kinds.violations(rows)
+    # One with no slope, like a ball at its centre, has only its slack to give it a scale.
+    size = jnp.maximum(size, tuned.PUSH * jnp.abs(rows)) + system.kinds.violations(rows)
     return jnp.where(size > 0, size, finite_or(1 / state.scaling.weights, 1))

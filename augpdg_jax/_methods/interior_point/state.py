@@ -203,7 +203,7 @@ class Start(NamedTuple):
     barrier: Array  # Its `mu` is this share of the usual one.
     funnel: Array  # The funnel is so many times wider than the first violation.
     least_scale: Array  # Earlier steps have proved that the variables need these scales.
-    warm: Array  # Whether the user gave multipliers.
+    warm: Array  # Whether it uses the multipliers that the user gave.
     cautious: Array  # Whether earlier steps have run into trouble.
     restoring: Array  # Whether it begins a restoration.
     target: Array  # That restoration ends at this share of its first squared violation.

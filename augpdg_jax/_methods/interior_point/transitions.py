@@ -41,7 +41,7 @@ def _start(state: State, **asked: Any) -> State:
 def _repeat(state: State, **asked: Any) -> State:
     """A start with the settings of the latest one. It lies at the iterate, unless asked."""
     usual = {"place": Place.ITERATE, "spread": 0, "onward": False, "roaming": False}
-    return replace(state, phase=Phase.START, start=usual | asked)
+    return replace(state, phase=Phase.START, start=usual | {"warm": False} | asked)
 
 
 def _another_attempt(here: Evaluation, state: State, **asked: Any) -> State:
@@ -103,7 +103,7 @@ def _cramped(here: Evaluation, state: State) -> State:
     counted = replace(state, attempts={"enlargements": state.attempts.enlargements + 1})
     scale = restarts.enlarged_scales(here.system, state)
     enlarged = _repeat(_with_origin(counted, state.origin.x), least_scale=scale)
-    raised = _repeat(counted, barrier=state.start.barrier / tuned.BARRIER, push=tuned.PUSH)
+    raised = _repeat(counted, barrier=state.start.barrier / tuned.BARRIER)
     return cases(state, (here.system.kinds.quadratic, enlarged), otherwise=raised)
 
 
@@ -151,6 +151,8 @@ def _feasible(here: Evaluation, state: State) -> State:
         state,
         (pending == Event.UNBOUNDED, _end(settled, Status.UNBOUNDED)),
         (pending == Event.OBSTRUCTED, _start(far, place=Place.NEW_ORIGIN, **asked)),
+        # Searches from the origin have missed this point, so the origin's scales were wrong.
+        (state.start.final, _start(_with_origin(settled, state.iterate.x))),
         otherwise=_start(settled),
     )
 

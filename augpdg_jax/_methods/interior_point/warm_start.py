@@ -43,6 +43,7 @@ def begin(here: Evaluation, cold: State) -> State:
         phase=Phase.ACTIVE_SET,
         iterate=Iterate(x, s, y),
         barrier={"mu": mu, "monotone": True},
+        start={"warm": True},
         active_set={
             "x": jnp.clip(cold.origin.x, *scaling.interior),
             "y": jnp.where(active, given, 0),
