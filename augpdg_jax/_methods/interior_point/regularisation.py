@@ -47,7 +47,9 @@ def relaxed(
     slows_y &= (primal > tuned.SMALL * jnp.maximum(dual, gap)) | (old.least_damping > 0)
     for_x = jnp.where(slows_x, 1 / tuned.MARQUARDT_FACTOR, 1) * old.primal
     for_y = jnp.where(slows_y, 1 / tuned.MARQUARDT_FACTOR, 1) * old.dual
+    # The factor's accuracy depends on both terms. That of the constraints is raised first.
+    for_x = jnp.where(step.unreliable & (old.dual == 1), tuned.MARQUARDT_FACTOR * old.primal, for_x)
     for_y = jnp.where(step.unreliable, tuned.MARQUARDT_FACTOR * old.dual, for_y)
     return old._replace(
-        primal=jnp.maximum(for_x, 1 / tuned.MOST_DAMPING), dual=jnp.clip(for_y, tuned.LEAST_DUAL, 1)
+        primal=jnp.clip(for_x, 1 / tuned.MOST_DAMPING, 1), dual=jnp.clip(for_y, tuned.LEAST_DUAL, 1)
     )
