@@ -8,6 +8,11 @@ from ..._kkt.system import System
 from ..._problem.scales import least_scale
 
 
+def guessed_scales(x: Array) -> Array:
+    """These serve until the functions have been seen."""
+    return jnp.where(x != 0, jnp.abs(x), 1)
+
+
 def interior(system: System, scale: Array) -> tuple[Array, Array]:
     """The points nearest to the bounds at which a function may be called."""
     eps, quarter = jnp.finfo(scale.dtype).eps, (system.upper - system.lower) / 4

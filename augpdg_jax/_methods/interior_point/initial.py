@@ -9,7 +9,7 @@ from . import constants as tuned
 from . import state as parts
 from .acceptance import Measures
 from .barrier import Barrier
-from .bounds import interior, pushed
+from .bounds import guessed_scales, interior, pushed
 from .state import Iterate, Phase, State
 
 
@@ -18,7 +18,7 @@ def state(system: System, x: Array, y: Array, warm: Array, refusal: Array) -> St
     zero, count = jnp.zeros_like(refusal, x.dtype), jnp.zeros_like(refusal)
     no, one, inf, nan = count > 0, zero + 1, zero + jnp.inf, zero + jnp.nan
     x, none = jnp.clip(x, system.lower, system.upper), jnp.zeros_like(y)
-    scale = jnp.where(x != 0, jnp.abs(x), 1)  # This serves until the functions have been seen.
+    scale = guessed_scales(x)
     zeros, unknown = jnp.zeros_like(x), Residuals(nan, nan, nan)
     still, measures = Iterate(zeros, none, none), Measures(zero, zero, zero)
     funnel = zero + tuned.FUNNEL
@@ -41,7 +41,7 @@ def state(system: System, x: Array, y: Array, warm: Array, refusal: Array) -> St
             x, y, zeros, inf, zero, inf, inf, count, count, count, no, one, one
         ),
         ray=parts.Ray(x, count),
-        origin=parts.Origin(x, zeros, nan, zero, zeros, none),
+        origin=parts.Origin(x, scale, nan, zero, zeros, none),
         start=parts.Start(count, zero, no, no, one, one, funnel, zeros, warm, no, no, zero, no),
         attempts=parts.Attempts(count, count, count, count, inf, count, count, count + RUNNING),
         witness=parts.Witness(x, inf),

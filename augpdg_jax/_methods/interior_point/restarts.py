@@ -19,7 +19,7 @@ def move(system: System, state: State) -> State:
     base = jnp.where(asked.place == Place.NEAREST, state.restoration.nearest, base)
     base = jnp.where(back, origin.x, base)
 
-    scale = jnp.where(back & (origin.scale > 0), origin.scale, state.scaling.variables)
+    scale = jnp.where(back, origin.scale, state.scaling.variables)
     scale = jnp.where(asked.place == Place.NEW_ORIGIN, jnp.maximum(scale, jnp.abs(base)), scale)
     lower, upper = near_bounds(base, system.lower, system.upper)
     box = jnp.minimum(finite_or(upper - lower, 0) / 4, tuned.BOX_LIMIT * scale)

@@ -12,6 +12,7 @@ from jax import Array
 from ..._core.solution import RUNNING, Status
 from . import active_set, probes, restarts, verdict, watchdog
 from . import constants as tuned
+from .bounds import guessed_scales
 from .evaluation import distance_from_origin
 from .lanes import cases, where
 from .state import Evaluation, Event, Phase, Place, State, replace
@@ -160,8 +161,10 @@ def _feasible(here: Evaluation, state: State) -> State:
 def _far(here: Evaluation, state: State) -> State:
     """Rounding hides violations out there, so a feasible point is first sought near the start."""
     state = replace(state, ray={"far": state.iterate.x, "verdict": state.event})
+    # Enlarged scales would hide them too, so the first ones are measured again.
+    state = replace(state, origin={"scale": guessed_scales(state.origin.x), "objective": jnp.nan})
     asked = {"push": tuned.PUSH, "barrier": 1, "cautious": state.start.cautious}
-    return _start(state, place=Place.ORIGIN, restoring=True, **asked)
+    return _start(state, place=Place.ORIGIN, restoring=True, least_scale=0, **asked)
 
 
 def _saddle(here: Evaluation, state: State) -> State:
