@@ -87,6 +87,7 @@ def step(
     event = first(
         (ended, Event.NONE),
         (found.saddle, Event.SADDLE),
+        (found.astray, Event.OBSTRUCTED),
         (found.valley, Event.FAILED),
         (found.plateau, Event.PLATEAU),
         otherwise=Event.NONE,

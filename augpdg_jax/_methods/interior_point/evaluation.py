@@ -50,6 +50,11 @@ def distance_from_origin(here: Evaluation, x: Array, state: State) -> Array:
     return here.system.reduce("max", jnp.abs(x - state.origin.x) / state.origin.scale)[0]
 
 
+def is_astray(here: Evaluation, x: Array, state: State) -> Array:
+    """Whether `x` is so far from the start that rounding could hide a violation."""
+    return distance_from_origin(here, x, state) > tuned.ASTRAY
+
+
 def note_witness(here: Evaluation, weights: Array, state: State) -> State:
     """Keeps this point if it is the lowest feasible one. `weights` are for its own scales."""
 
@@ -57,7 +62,7 @@ def note_witness(here: Evaluation, weights: Array, state: State) -> State:
         # The start's scales may be so long that they hide a violation. So may rounding, far away.
         violations = here.system.kinds.violations(here.values.rows)
         (violation,) = here.system.reduce("max", violations * weights)
-        near = distance_from_origin(here, here.point.x, state) < tuned.ASTRAY
+        near = ~is_astray(here, here.point.x, state)
         new = Witness(here.point.x, here.values.objective)
         return choose(near & (violation <= here.tol), new, old)
 

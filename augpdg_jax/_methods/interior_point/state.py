@@ -50,7 +50,7 @@ class Event(enum.IntEnum):
     PLATEAU = enum.auto()  # A variable has gone where the objective has no slope in it.
     DIVERGING = enum.auto()  # The iterates have gone far downhill.
     UNBOUNDED = enum.auto()  # Nothing lies ahead of those iterates.
-    OBSTRUCTED = enum.auto()  # A limit or a rising objective lies ahead of them.
+    OBSTRUCTED = enum.auto()  # A limit, a rising objective or a solution lies that far out.
     FAILED = enum.auto()  # This attempt is hopeless.
     LIMIT = enum.auto()  # The steps have run out.
 

@@ -13,7 +13,7 @@ from ..._core.solution import RUNNING, Status
 from . import active_set, probes, restarts, verdict, watchdog
 from . import constants as tuned
 from .bounds import guessed_scales
-from .evaluation import distance_from_origin
+from .evaluation import is_astray
 from .lanes import cases, where
 from .state import Evaluation, Event, Phase, Place, State, replace
 
@@ -111,8 +111,7 @@ def _cramped(here: Evaluation, state: State) -> State:
 def _blocked(here: Evaluation, state: State) -> State:
     """A restoration follows. The first few stop early, and later ones go on to a feasible point."""
     stalls = state.attempts.stalls + 1
-    # Far from the start, rounding hides violations.
-    astray = distance_from_origin(here, state.iterate.x, state) > tuned.ASTRAY
+    astray = is_astray(here, state.iterate.x, state)
     whole = here.system.kinds.linear | (stalls >= tuned.TRIES)
     restoring = _start(
         replace(state, attempts={"stalls": stalls}),

@@ -13,7 +13,7 @@ from ..._termination import convergence
 from ..._termination.constants import RAW_VIOLATION
 from . import constants as tuned
 from . import newton
-from .evaluation import distance_from_origin
+from .evaluation import distance_from_origin, is_astray
 from .lanes import choose, when
 from .newton import Equations, Predictor
 from .state import Best, Evaluation, State
@@ -27,6 +27,7 @@ class Verdict(NamedTuple):
     saddle: Array
     plateau: Array
     valley: Array
+    astray: Array  # Whether it seems a solution, but lies where rounding could hide a violation.
     slow_steps: Array
     creeping: Array
 
@@ -73,14 +74,20 @@ def judge(
 
     valley = when(doubted, is_valley, jnp.zeros_like(doubted))
 
+    unproved = stationary & (violation > 0) & (state.witness.objective == jnp.inf)
+    astray = when(unproved, lambda _: is_astray(here, here.point.x, state), unproved)
+
     # A solution is polished while that is quick.
     excess = jnp.maximum(error, distance * convergence.precision(tol))
     excess = jnp.maximum(excess, violation / RAW_VIOLATION) / tol
     polished = (excess <= 1) | (state.steps == 0)
     polished |= stagnant & ~(error < tuned.CONTRACTION * old.least_error)
     rank = -1 / (jnp.minimum(excess, rigid(tol.dtype)) + tuned.SMALL)  # This rises, up to zero.
-    score = jnp.where(stationary & ~saddle & ~plateau & ~valley, rank, jnp.maximum(error, 2 * tol))
-    return Verdict(residuals, error, score, polished, saddle, plateau, valley, slow_steps, creeping)
+    refused = saddle | plateau | valley | astray
+    score = jnp.where(stationary & ~refused, rank, jnp.maximum(error, 2 * tol))
+    return Verdict(
+        residuals, error, score, polished, saddle, plateau, valley, astray, slow_steps, creeping
+    )
 
 
 def best(here: Evaluation, e: Equations, found: Verdict, is_last: Array, state: State) -> Best:
