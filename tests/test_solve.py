@@ -133,11 +133,12 @@ def test_max_steps_returns_a_point_to_resume_from(method):
     assert resumed.steps < needed
 
 
-def test_max_steps_returns_the_best_point_and_not_the_last():
-    # Each step multiplies the error by -1.1, so the start is the best.
+def test_max_steps_returns_the_latest_iterate_even_if_it_is_worse():
+    # Each step multiplies the error by -1.1.
     problem, method = ap.Problem(lambda x: (x - 1) ** 2), ap.AugPDG(1.05, 2.0)
     solution = ap.solve(problem, 1.001, method=method, max_steps=20)
-    assert (status_of(solution), solution.x) == (Status.MAX_STEPS, 1.001)
+    assert status_of(solution) == Status.MAX_STEPS
+    np.testing.assert_allclose(solution.x, 1 + 0.001 * 1.1**20, rtol=1e-12)
 
 
 @pytest.mark.parametrize("method", METHODS[:3], ids=str)

@@ -12,9 +12,17 @@ from augpdg_jax import Problem, Status
 from augpdg_jax._calls import inputs
 from augpdg_jax._core.solution import RUNNING
 from augpdg_jax._problem.local_scaling import local_scaling
-from augpdg_jax._problem.scales import FirstScales
+from augpdg_jax._problem.scales import FirstScales, reduce_vectors
 from augpdg_jax._problem.variable_scales import first_scales
-from augpdg_jax._termination import certificates, check, degeneracy, kkt, restarts, second_order
+from augpdg_jax._termination import (
+    certificates,
+    check,
+    degeneracy,
+    evidence,
+    kkt,
+    restarts,
+    second_order,
+)
 from augpdg_jax._termination.progress import Progress, solved_score
 
 TOL, UNITS = np.float64(1e-8), np.array([1e-9, 1, 1e9])
@@ -150,7 +158,7 @@ def test_negative_curvature_is_found_within_a_cone_of_weakly_active_constraints(
 
 def test_infeasibility_needs_a_gap_and_gradients_that_cancel_for_every_variable():
     problem = Problem(lambda x, p: x @ x, lambda x, p: (p[0] - x[0] - p[1] * x[1], x[0]))
-    proves = at_points(problem, certificates.infeasible)
+    proves = at_points(problem, evidence.infeasible)
     assert proves([0.5, 1], [1, 1], [1, 0], [0, 0])
     assert not proves([0.5, 1], [1, 1], [1, 1e-12], [0, 0])
     assert not proves([0, 1], [1, 1], [0, 0], [0, 0])
@@ -159,16 +167,18 @@ def test_infeasibility_needs_a_gap_and_gradients_that_cancel_for_every_variable(
 
 
 def test_farkas_multipliers_must_cancel():
-    def proves(left):
+    def proves(left, gap):
         one = jnp.ones(1)
-        return certificates.is_farkas(left * one, one, one, one, lambda _, *a: map(jnp.sum, a))
+        at = certificates.Weighted(one, gap * one, one, left * one, one, 0 * one)
+        return certificates.is_infeasible(at, jnp.abs, reduce_vectors)
 
-    assert proves(1e-12) and not proves(1e-3)
+    assert proves(1e-7, gap=1.0) and not proves(1e-5, gap=1.0)
+    assert proves(1e-9, gap=1e-3) and not proves(1e-7, gap=1e-3) and not proves(1e-9, gap=1e-6)
 
 
 def test_a_ray_must_stay_feasible_and_keep_falling():
     problem = Problem(lambda x, p: 1 / x[0] - p[0] * x[0], lambda x, p: p[1] * x[0] - x[1])
-    proves = at_points(problem, certificates.unbounded)
+    proves = at_points(problem, evidence.unbounded)
     assert proves([1, 1], [0], [1, 0], [1e9, 0], -1e9)
     assert not proves([1, 1], [0], [1, 1e-3], [1e9, 0], -1e9)
     assert not proves([1, 1], [0], [0, 0], [1e9, 0], -0.1)
@@ -238,6 +248,7 @@ def decide(model, local, failure, at_limit, cutoff, saddle_level=None, retries=0
         errors=errors_at(model, local),
         failure=failure.astype(jnp.int32),
         best_objective=jnp.inf,
+        best_is_feasible=no,
         at_stage_start=no,
         at_stage_limit=at_limit > 0,
         at_solve_start=no,

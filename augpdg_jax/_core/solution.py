@@ -56,7 +56,7 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.SOLVED: "The KKT conditions hold to tol. If the problem is nonconvex, try other starts "
     "to look for a better point.",
-    Status.MAX_STEPS: "Out of steps; this is the best point so far. Try a larger max_steps, or "
+    Status.MAX_STEPS: "Out of steps; this is the latest iterate. Try a larger max_steps, or "
     "resume from this x and these multipliers.",
     Status.STALLED: "No progress is possible at this precision. Try float64, a looser tol or "
     "another start, and check that the functions are smooth.",

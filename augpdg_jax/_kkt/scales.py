@@ -3,33 +3,20 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._core.arrays import finite_or, ratio
 from .._problem import constants as tuned
-from .._problem.scales import (
-    FirstScales,
-    extent,
-    is_significant,
-    near_bounds,
-    objective_change,
-    variable_scales,
-)
+from .._problem.equilibration import AtStart, Terms, count, equilibrated, without_rounding
+from .._problem.scales import FirstScales, objective_change, variable_scales
 from .system import System, Values
 
 
 def first_scales(
     system: System, matrices: Any, x: Array, at: Values, shift: Array, thorough: Array
 ) -> Array:
-    """Distances over which each variable changes the functions by their typical size.
-
-    It scales rows and columns in turn, as Sinkhorn and Knopp (1967) do, but to a mean entry of 1,
-    and with no unit to start from: what is known at first is the start, the bounds and the
-    functions' values, and scales spread from those along the nonzeros.
-    `at` is the functions at `x + shift`, inside the bounds.
-    """
+    """The variables' first scales. `at` is the functions at `x + shift`, inside the bounds."""
     free, rows = system.lower < system.upper, (at.rows > -jnp.inf) & ~system.kinds.bound
     noise = jnp.finfo(x.dtype).eps ** tuned.NOISE_POWER
 
@@ -47,49 +34,22 @@ def first_scales(
     # At the minimum of a sum of squares, rounding leaves a slope of this size. It gives no scale.
     rounding = noise * jnp.sqrt(jnp.abs(at.objective)) * jnp.sqrt(curvature)
     slope, to_minimum = at_start(at.gradient, system.hessian, free, rounding)
-    lower, upper = near_bounds(x, system.lower, system.upper)
-    width = finite_or(upper - lower, 0)
-    of_variables = jnp.maximum(extent(x, lower, upper), to_minimum)
-    longest = jnp.maximum(*system.reduce("max max", to_zero, of_variables))
-    value, slope, x = (
-        jnp.where(is_significant(distance, longest), size, 0)
-        for size, distance in ((value, to_zero), (slope, to_minimum), (x, jnp.abs(x)))
-    )
-    seeds = [jnp.abs(x), width, finite_or(slope / curvature, 0)]
+    given = AtStart(x, system.lower, system.upper, value, to_zero, slope, to_minimum)
+    start = without_rounding(given, system.reduce)
     # A constraint with no slope, like a ball at its centre, counts as it would from a start nearby.
-    flat = (value > 0) & (to_zero == 0) & ~system.kinds.linear
+    flat = (start.value > 0) & (to_zero == 0) & ~system.kinds.linear
     unseen = system.transposed(matrices, flat.astype(x.dtype), "structure")
 
-    def count(a: Array) -> Array:
-        return (a > 0).astype(x.dtype)
+    def of_jacobian(v: Array) -> tuple[Array, Array]:
+        total = jnp.where(rows, system.jacobian(matrices, v, "magnitude"), 0)
+        return total, system.jacobian(matrices, count(v), "pattern")
 
-    def inverse(a: Array) -> Array:
-        return jnp.where(a > 0, 1 / a, 0)
+    def of_transposed(w: Array) -> tuple[Array, Array]:
+        entries = system.transposed(matrices, count(w), "pattern") + unseen
+        return system.transposed(matrices, w, "magnitude"), entries
 
-    def balance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        scale, passes = carry
-        total = system.jacobian(matrices, scale, "magnitude") + value
-        size = ratio(total, system.jacobian(matrices, count(scale), "pattern") + count(value))
-        size = jnp.where(rows, size, 0)
-        terms = objective_change(slope, curvature, scale)
-        typical = ratio(*system.reduce("sum sum", terms, count(terms)))
-        by_objective = slope * inverse(typical) + jnp.sqrt(curvature * inverse(typical))
-        neighbours = system.transposed(matrices, count(size), "pattern") + count(by_objective)
-        weights = system.transposed(matrices, inverse(size), "magnitude") + by_objective
-        new = ratio(neighbours + unseen, weights)
-        new = jnp.where(width > 0, jnp.minimum(new, width), new)
-        new = jnp.where(new > 0, jnp.maximum(new, jnp.abs(x)), scale)
-        return jnp.where(free & wanted(carry), finite_or(new, scale), scale), passes + 1
-
-    def wanted(carry: tuple[Array, Array]) -> Array:
-        scale, passes = carry
-        unknown = system.reduce("max", count(free & (scale == 0)))[0] > 0
-        return (passes < tuned.PASSES) | ((unknown | thorough) & (passes < tuned.MOST_PASSES))
-
-    harmonic = ratio(sum(map(count, seeds), 0 * x), sum(map(inverse, seeds), 0 * x))
-    start = jnp.where(free, harmonic, 0), jnp.int32(0)
-    scale = jax.lax.while_loop(lambda c: jnp.any(wanted(c)), balance, start)[0]
-    return jnp.where(scale > 0, scale, 1)
+    terms = Terms(of_jacobian, of_transposed, lambda _: curvature, system.reduce)
+    return equilibrated(start, terms, thorough)
 
 
 class Scales(NamedTuple):
@@ -113,8 +73,8 @@ def local_scales(
     slope, curvature = (jnp.where(free, jnp.abs(a), 0) for a in (gradient, diagonal))
     terms = system.transposed(matrices, jnp.abs(y), "magnitude")
     scale = variable_scales(x, slope, curvature, terms, first, system.reduce)
-    total, count = system.reduce(
+    total, number = system.reduce(
         "sum sum", objective_change(slope, curvature, scale), free.astype(x.dtype)
     )
     size = system.jacobian(matrices, jnp.where(free, scale, jnp.abs(x)), "magnitude")
-    return Scales(scale, terms, size, ratio(total, count))
+    return Scales(scale, terms, size, ratio(total, number))

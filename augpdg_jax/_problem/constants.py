@@ -3,7 +3,8 @@
 A name that ends in `_POWER` is an exponent of `eps`, unless its line says otherwise.
 """
 
-# Both sets of rules
+# For every method
+PASSES = 2  # of equilibration; more balance better, and each costs four matrix products
 MOST_PASSES = 8  # of equilibration; those beyond the usual are made only while a scale is unknown
 LEAST_SCALE = 1e-3, 0.05  # of a first scale up to 1, in float64 and float32; less asks for noise
 DWARFING_POWER = 0.5  # the inverse of how much more than other variables a least scale may matter
@@ -11,14 +12,8 @@ NOISE_POWER = 0.8  # below this share of the largest, a value is rounding and gi
 REMOTE = 1e15  # a limit from this size on may stand for infinity, as 1e20 does in many formats
 REMOTE_SCALES = 1e4  # and does if it is also this many times the variables' sizes away
 
-# From the matrices (_kkt/scales.py)
-PASSES = 2  # of equilibration; more balance better, and each costs four matrix products
-
 # From derivative products (variable_scales.py)
-PROBED_PASSES = 3  # likewise, where each pass costs four sets of probes
-CONSTRAINT_CAP = 3  # the first scale's cap, in the constraints' scale; more suits a far solution
-LEAST_CAP = 1e-4  # that cap's floor, in the objective's: a constraint met to rounding suggests 0
-LOCAL_CAP = 1e3  # the cap on later scales, as the first; a longer one would hide a violation
+LOCAL_CAP = 1e3  # A step's scale is at most so many times the constraints', or it hides violations.
 SMALLEST_SCALE_POWER = 0.4  # of the smallest float: a scale's square must stay in range
 
 # The constraints' curvature (local_scaling.py)

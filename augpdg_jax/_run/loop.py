@@ -205,6 +205,7 @@ class _Run:
             errors=errors,
             failure=signals.failure,
             best_objective=best.objective,
+            best_is_feasible=best.residuals.feasibility <= tol,
             at_stage_start=steps == self._origin.steps,
             at_stage_limit=steps >= self._limit,
             at_solve_start=steps == 0,

@@ -1,68 +1,17 @@
-"""Certificates that a problem is infeasible or unbounded.
+"""The certificates by which every method calls a problem infeasible or unbounded.
 
-They are read off the iterates' differences, as Banjac, Goulart, Stellato and Boyd (2019),
-"Infeasibility detection in the alternating direction method of multipliers for convex
-optimization", do for convex programs. Here the constraints are linearised at the point, so for
-nonconvex ones a certificate is only local. The tolerances are model-derived.
+They are functions of sizes that a method supplies, from its matrices or from derivative products.
+The constraints are linearised at the point, so for nonconvex ones a certificate is only local.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from .._core.arrays import finite_or, largest
-from .._kkt.system import rigid
-from .._linalg.probing import irregular, norms
-from .._problem.local_scaling import LocalScaling
-from .._problem.model import Model
 from .._problem.scales import Reduce
 from . import constants as tuned
-from .kkt import violations
-
-
-def infeasible(model: Model, local: LocalScaling, earlier: Array) -> Array:
-    """Whether `w' c` is at a positive minimum, which no point of a convex feasible set allows.
-
-    The weights `w` tried are the multipliers, and their change since `earlier`, which is free of
-    the part that balances the objective. The weighted gradients must cancel, or a feasible set that
-    is merely far away would pass.
-    """
-    x, eps, transposed = local.x, model.eps, model.transposed_jacobian(local.x)
-
-    def proves(w: Array) -> Array:
-        gradient = transposed(w)
-        gradient = jnp.where(model.blocked(x, -gradient), 0, gradient) * local.scale
-        terms = jnp.where(w != 0, w * (local.slope + local.row_curvature), 0)
-        cancels = largest(gradient) <= eps**tuned.CANCELLATION_POWER * largest(terms)
-
-        # A variable whose scale is short must not slip through, so each cancels on its own too.
-        main = jnp.where(jnp.abs(terms) > eps**tuned.NEGLIGIBLE_WEIGHT_POWER * largest(terms), w, 0)
-        left = transposed(main)
-        uncancelled = jnp.abs(left) > tuned.UNCANCELLED * norms(transposed, main)
-        curved = (main != 0) & _is_curved(model, local)
-        cancels &= jnp.any(curved) | ~jnp.any(uncancelled & ~model.blocked(x, -left))
-
-        # Linearised, a feasible point is at least `w' c / |J' w|` away.
-        weighted = jnp.sum(jnp.where(w != 0, w * local.rows, 0))
-        far = weighted * eps**tuned.INFEASIBLE_RADIUS_POWER > jnp.sum(jnp.abs(gradient))
-        return cancels & jnp.isfinite(largest(terms)) & far
-
-    weights = jnp.stack([local.y, jnp.maximum(local.y - earlier, model.floor)])
-    return jnp.any(jax.vmap(proves)(weights))
-
-
-def may_be_local(model: Model, local: LocalScaling) -> Array:
-    """Whether a violated constraint is nonlinear, so that the violation may be less elsewhere."""
-    nonlinear = _is_curved(model, local) | (local.slope == 0)
-    return jnp.any(nonlinear & (violations(model, local.rows) > 0))
-
-
-def _is_curved(model: Model, local: LocalScaling) -> Array:
-    return local.row_curvature > model.eps**tuned.CURVED_POWER * local.slope
 
 
 class Weighted(NamedTuple):
@@ -83,42 +32,41 @@ def is_infeasible(at: Weighted, terms_of: Callable[[Array], Array], reduce: Redu
     `terms_of(w)` is the size of the terms that `J' w` sums.
     """
     eps, weight = jnp.finfo(at.y.dtype).eps, jnp.abs(at.y) * at.row_scale
-    weighted, nearby, heaviest = reduce(
+    weighted, slope, heaviest = reduce(
         "sum sum max", at.y * at.rows, jnp.abs(at.term) * at.scale, weight
     )
+    # Across a narrow gap, that distance is short even when the gradients cancel to half the digits.
+    cancels = slope <= eps**tuned.CANCELLATION_POWER * heaviest
+    far = slope < weighted * jnp.where(cancels, eps**tuned.NARROW_POWER, eps**tuned.FARKAS_POWER)
     # A variable whose scale is far too short has a slope that only looks small. So each variable's
     # terms must also cancel on their own, or its curvature must be about to make them cancel.
     terms = terms_of(jnp.where(weight > eps**tuned.FARKAS_POWER * heaviest, jnp.abs(at.y), 0))
     allowed = jnp.maximum(tuned.BALANCED * terms, at.curvature * at.scale)
     (left_over,) = reduce("max", ((terms > 0) & (jnp.abs(at.term) > allowed)).astype(at.y.dtype))
-    return (weighted * eps**tuned.FARKAS_POWER > nearby) & (left_over == 0)
+    return far & (left_over == 0) & jnp.isfinite(heaviest)
 
 
-def unbounded(model: Model, local: LocalScaling, direction: Array, level: Array) -> Array:
-    """Whether a ray from this feasible point stays so, and its objective passes `level` for good.
+class OnRay(NamedTuple):
+    """The functions at a point of the ray that diverging iterates have taken.
 
-    The ray is sampled to the end of the floats' range, since a solution may merely be far away.
+    The ray's direction is inexact, so each value comes with the error that this could cause.
     """
-    x, scale, small = local.x, local.scale, model.eps**tuned.RAY_ROUNDING_POWER
-    ray = jnp.where(model.blocked(x, direction, model.huge), 0, direction)
-    ray = jnp.where(jnp.abs(ray) > small * largest(ray / scale) * scale, ray, 0)
-    unit = finite_or(ray / largest(ray), 0)
-    tilted = unit * (1 + model.eps**tuned.RAY_TILT_POWER * irregular(x))
-    first_length = jnp.minimum(tuned.RAY * largest(ray), rigid(x.dtype))
 
-    def sample(length: Array) -> tuple[Array, Array, Array]:
-        growth = violations(model, model.rows(x + length * unit) - local.rows)
-        noise = small * local.slope * largest(length * unit / scale)
-        leaves = ~(growth <= noise) & ((length == first_length) | ~jnp.isnan(growth + noise))
-        value, beside = jax.vmap(model.objective)(x[None] + length * jnp.stack([unit, tilted]))
-        # If a slight tilt changes the value, the ray's own error has climbed a valley's side.
-        is_noise = jnp.abs(beside - value) > jnp.abs(value) / 2
-        return jnp.any(leaves & (local.rows > -jnp.inf)), value, is_noise
+    length: Array  # The point lies so far along the ray.
+    violations: Array
+    violation_noise: Array
+    slope: Array  # The objective has this slope along the ray.
+    slope_noise: Array
 
-    count = int(np.log(model.huge) / -np.log(model.eps)) + 1
-    lengths = (rigid(x.dtype) * model.eps ** np.arange(count)).astype(x.dtype)
-    leaves, values, is_noise = jax.lax.map(
-        sample, jnp.append(first_length, jnp.maximum(lengths, first_length))
-    )
-    rises = (values > level) & jnp.where(jnp.isfinite(values), ~is_noise, ~jnp.any(is_noise))
-    return (values[0] < level) & ~jnp.any(leaves | rises)
+
+def is_obstructed(ray: Array, lower: Array, upper: Array, at: OnRay, reduce: Reduce) -> Array:
+    """Whether a bound, a constraint or a rising objective lies on the ray, up to this point."""
+    bounded = (ray != 0) & jnp.isfinite(jnp.where(ray > 0, upper, lower))
+    crossed = at.violations > at.violation_noise
+    limited, violated = reduce("max max", bounded.astype(ray.dtype), crossed.astype(ray.dtype))
+    return (limited > 0) | (violated > 0) | (at.slope > at.slope_noise)
+
+
+def has_levelled(at: OnRay, fall: Array) -> Array:
+    """Whether the objective has all but stopped falling after this `fall`, as `1 / x` does."""
+    return (at.slope_noise - at.slope) * at.length < tuned.STILL_FALLING * fall

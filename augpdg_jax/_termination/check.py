@@ -16,7 +16,7 @@ from .._core.arrays import first, largest
 from .._core.solution import RUNNING, Status
 from .._problem.local_scaling import LocalScaling
 from .._problem.model import Model
-from . import certificates, degeneracy, kkt, progress, restarts, second_order
+from . import degeneracy, evidence, kkt, progress, restarts, second_order
 from .progress import Progress
 from .restarts import Reasons, Restarts, Starts
 from .second_order import Descent
@@ -44,6 +44,7 @@ class Snapshot:
     errors: kkt.Errors
     failure: Array  # the method's own signal
     best_objective: Array  # at the point that would be returned now
+    best_is_feasible: Array
     at_stage_start: Array
     at_stage_limit: Array
     at_solve_start: Array
@@ -101,7 +102,7 @@ def check(
         model, local, errors.residuals.feasibility, starts, first_objective, old.restarts.ray
     )
     why = Reasons(
-        infeasible=infeasible & (~old.seen.infeasible | certificates.may_be_local(model, local)),
+        infeasible=infeasible & (~old.seen.infeasible | evidence.may_be_local(model, local)),
         nonfinite=~errors.finite,
         degenerate=degenerate,
         saddle=descent.found,
@@ -143,8 +144,11 @@ def check(
     certified = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
     # Where the score cannot tell points apart, as at a kink, a lower feasible one is better.
     lower = feasible & (local.objective < at.best_objective) & (now.score > 0) & jnp.isfinite(score)
-    keep = (score < old.progress.score) | lower | certified | refused
+    # Of two points that are not solved, a feasible one is better.
+    better = jnp.where(feasible == at.best_is_feasible, score < old.progress.score, feasible)
+    keep = (better & jnp.isfinite(score)) | lower | certified | refused
     keep |= at.at_stage_start & (old.restarts.perturbations == 0)
+    keep |= (status == Status.MAX_STEPS) & at.at_solve_limit & errors.finite & ~restoring
 
     feasible_start = feasible & is_first & method.safeguarded
     seen = Seen(
@@ -165,11 +169,11 @@ def _certificates(model: Model, at: Snapshot, feasible: Array, old: History) -> 
     infeasible = _if_constrained(
         model,
         ~feasible & ((old.progress.fruitless > 0) | (at.failure != RUNNING)),
-        lambda: certificates.infeasible(model, at.local, old.seen.multipliers),
+        lambda: evidence.infeasible(model, at.local, old.seen.multipliers),
     )
     unbounded = jax.lax.cond(
         old.restarts.restoring & feasible,
-        lambda: certificates.unbounded(model, at.local, ray.direction, ray.level),
+        lambda: evidence.unbounded(model, at.local, ray.direction, ray.level),
         lambda: jnp.bool(False),
     )
     return infeasible, unbounded

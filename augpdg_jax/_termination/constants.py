@@ -38,13 +38,14 @@ DESCENT_ROUNDING = 100  # units in the last place by which the merit function mu
 DESCENT_SLOPE = 10  # times `tol`: the part of that fall which the KKT residual could explain
 
 # Certificates (certificates.py)
-CANCELLATION_POWER = 0.5  # what may be left of gradients that cancel; less waits for more steps
-NEGLIGIBLE_WEIGHT_POWER = 0.375  # a smaller share of the weighted gradients is the objective's
-UNCANCELLED = 0.5  # a variable's gradient is left over if it keeps this share of its terms
+FARKAS_POWER = 0.4  # No feasible point may lie within the inverse of this distance.
+CANCELLATION_POWER = 0.5  # Gradients have cancelled if no more than this share of them is left.
+NARROW_POWER = 0.25  # Once they have, no feasible point within the inverse of this is proof enough.
+BALANCED = 1e-3  # Each variable's own terms must cancel to this share.
+STILL_FALLING = 1e-3  # An unbounded objective can still add this share to its fall.
+
+# Their evidence (evidence.py)
 CURVED_POWER = 0.25  # the curvature, beside the slope, from which a constraint counts as nonlinear
-INFEASIBLE_RADIUS_POWER = 0.25  # no feasible point within 1 / this; a wider radius is proved later
-BALANCED = 1e-3
-FARKAS_POWER = 0.4  # likewise, for multipliers that come from a factorisation
 RAY = 1e6  # how many times the distance already travelled a ray is first sampled at
 RAY_TILT_POWER = 0.25  # of a second ray, which tells a rising objective from the first one's noise
 RAY_ROUNDING_POWER = 0.5  # the share of that ray which is noise, in its entries or a violation

@@ -17,7 +17,7 @@ from .forms import Constraint
 _LARGEST_INVERSE = 1000  # variables; beyond that, `hess_inv` would cost more than the solve
 _MESSAGES = {
     Status.SOLVED: "Optimization terminated successfully",
-    Status.MAX_STEPS: "Iteration limit reached; this is the best point so far. Raise maxiter.",
+    Status.MAX_STEPS: "Iteration limit reached; this is the latest iterate. Raise maxiter.",
     Status.STALLED: "No progress is possible at this precision. Try a looser tol or another "
     "start, and check that the functions are smooth.",
 }

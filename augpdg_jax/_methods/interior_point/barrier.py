@@ -65,6 +65,7 @@ def _safeguarded(mu: Array, probe: Probe) -> Array:
 
 def _monotone(mu: Array, probe: Probe) -> Array:
     error = jnp.maximum(jnp.maximum(probe.errors.dual, probe.errors.primal), probe.off_centre)
-    solved = error <= tuned.CENTRED * mu
-    solved |= probe.move <= tuned.ROUNDING * jnp.finfo(mu.dtype).eps
+    eps = jnp.finfo(mu.dtype).eps
+    solved = error <= tuned.CENTRED * jnp.maximum(mu, eps)
+    solved |= probe.move <= tuned.ROUNDING * eps
     return jnp.where(solved, jnp.minimum(tuned.REDUCTION, jnp.sqrt(mu)), 1) * mu

@@ -26,17 +26,21 @@ from .state import Evaluation, Event, Phase, State, replace
 def advance(
     system: System, tol: Array, max_steps: Array, matrices: Any, state: State
 ) -> tuple[Any, State]:
-    phase = state.phase
     here, state = evaluation.evaluate(system, tol, matrices, state)
+    state = within_phase(here, max_steps, state)
+    return here.matrices, when(state.event != Event.NONE, transitions.respond, here, state)
+
+
+def within_phase(here: Evaluation, max_steps: Array, state: State) -> State:
+    """Judges the point that was evaluated, and steps from it. A phase ends by raising an event."""
+    phase = state.phase
     accepted, state = _judge_trial(here, state)
     stepping = accepted | (phase == Phase.ACTIVE_SET)
     state = if_any(stepping, _step, here, state.steps >= max_steps, state)
 
     # These phases take no step.
     state = when(phase == Phase.START, start.begin, here, state)
-    state = when((phase == Phase.RAY) | (phase == Phase.ORIGIN), probes.sample, here, state)
-
-    return here.matrices, when(state.event != Event.NONE, transitions.respond, here, state)
+    return when((phase == Phase.RAY) | (phase == Phase.ORIGIN), probes.sample, here, state)
 
 
 def _judge_trial(here: Evaluation, state: State) -> tuple[Array, State]:

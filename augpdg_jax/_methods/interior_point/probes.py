@@ -87,24 +87,23 @@ def sample(here: Evaluation, state: State) -> State:
 def _on_ray(here: Evaluation, state: State) -> State:
     system, x, ray = here.system, here.point.x, state.search.direction.x
     kinds, eps = system.kinds, jnp.finfo(x.dtype).eps
-    # The ray's direction is inexact, so only what is large beside its terms counts.
     noise = eps**tuned.NEGLIGIBLE_POWER * jnp.abs(x)
-    bounded = (ray != 0) & jnp.isfinite(jnp.where(ray > 0, system.upper, system.lower))
-    crossed = kinds.violations(here.all_rows) > system.jacobian(here.matrices, noise, "magnitude")
-    crossed &= kinds.inequality | kinds.linear  # No straight ray stays on a curved equality.
-    limited, violated, slope, slope_noise = system.reduce(
-        "max max sum sum",
-        bounded.astype(x.dtype),
-        crossed.astype(x.dtype),
+    slope, slope_noise = system.reduce(
+        "sum sum",
         jnp.where(ray != 0, here.values.gradient * ray, 0),
         jnp.abs(ray) * system.hessian(here.matrices, noise, "magnitude"),
     )
+    # No straight ray stays on a curved equality.
+    violations = jnp.where(kinds.inequality | kinds.linear, kinds.violations(here.all_rows), 0)
     alpha, longest = state.search.alpha, rigid(x.dtype)
+    violation_noise = system.jacobian(here.matrices, noise, "magnitude")
+    at = certificates.OnRay(alpha, violations, violation_noise, slope, slope_noise)
+    obstructed = certificates.is_obstructed(ray, system.lower, system.upper, at, system.reduce)
     fall = state.origin.objective - state.search.measures.objective
-    levelled = (slope_noise - slope) * alpha < tuned.SMALL * fall
+    verdict = jnp.where(certificates.has_levelled(at, fall), Event.FAILED, state.ray.verdict)
     event = first(
-        ((limited > 0) | (violated > 0) | (slope > slope_noise), Event.OBSTRUCTED),
-        (~(alpha < longest), jnp.where(levelled, Event.FAILED, state.ray.verdict)),
+        (obstructed, Event.OBSTRUCTED),
+        (~(alpha < longest), verdict),
         otherwise=Event.NONE,
     )
     search = state.search._replace(alpha=jnp.minimum(alpha / eps, longest))
