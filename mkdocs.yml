@@ -8,6 +8,7 @@ nav:
   - Manual:
       - docs/problems.md
       - docs/methods.md
+      - docs/interior-point.md
       - docs/statuses.md
       - docs/diagnosis.md
       - docs/log.md

@@ -25,9 +25,13 @@ class Answer(NamedTuple):
     seconds: float
     x: np.ndarray
     success: bool
+    steps: int = 0
+    multipliers: tuple[np.ndarray, ...] = ()  # These are the bounds', and then the other rows'.
+    infeasible: bool = False
 
 
 Run = Callable[[], list[Answer]]
+Solver = Callable[..., Answer]  # It takes a start, the params, and perhaps an answer's multipliers.
 
 
 class Quadratic(NamedTuple):
@@ -43,7 +47,19 @@ class Quadratic(NamedTuple):
     x_u: np.ndarray
 
 
+def _on_first_lanes(solver: Solver, family: Family, count: int) -> Run:
+    return lambda: list(map(solver, flat(family.x0)[:count], family.params))
+
+
 def ipopt(family: Family, program: Program, count: int, **options: Any) -> Run:
+    return _on_first_lanes(ipopt_solver(family, program, **options), family, count)
+
+
+def fatrop(family: Family, program: Program, count: int) -> Run:
+    return _on_first_lanes(fatrop_solver(family, program), family, count)
+
+
+def ipopt_solver(family: Family, program: Program, **options: Any) -> Solver:
     rows = casadi.vertcat(program.equality, program.inequality)
     floor = np.repeat([0, -np.inf], [program.equality.numel(), program.inequality.numel()])
     # Relaxed bounds would let it take the logarithm of a negative number.
@@ -51,11 +67,10 @@ def ipopt(family: Family, program: Program, count: int, **options: Any) -> Run:
     if family.kind == "quadratic":
         options |= {f"{part}_constant": "yes" for part in ("hessian", "jac_c", "jac_d")}
     nlp = {"x": program.x, "p": program.params, "f": program.objective, "g": rows}
-    starts = flat(family.x0)[:count]
-    return _nlpsol("ipopt", nlp, {"ipopt": options}, starts, family.params, family.bounds(), floor)
+    return _nlpsol("ipopt", nlp, {"ipopt": options}, family.bounds(), floor)
 
 
-def fatrop(family: Family, program: Program, count: int) -> Run:
+def fatrop_solver(family: Family, program: Program, **settings: Any) -> Solver:
     """Its Riccati recursion needs the first state as a variable, and the rows stage by stage."""
     states, _, horizon = family.stages
     first, given = casadi.SX.sym("first", states), program.params[:states]
@@ -76,27 +91,33 @@ def fatrop(family: Family, program: Program, count: int) -> Run:
     options = {
         "structure_detection": "auto",
         "equality": (floor == 0).tolist(),
-        "fatrop": {"print_level": 0, "tol": 1e-8, "mu_init": 0.1},  # IPOPT's defaults
+        "fatrop": {"print_level": 0, "tol": 1e-8, "mu_init": 0.1} | settings,  # IPOPT's defaults
     }
-    starts = np.hstack([family.params[:count, :states], flat(family.x0)[:count]])
     (lower, upper), free = family.bounds(), np.full(states, np.inf)
     bounds = np.hstack([-free, lower]), np.hstack([free, upper])
-    run = _nlpsol("fatrop", nlp, options, starts, family.params, bounds, floor)
-    return lambda: [answer._replace(x=answer.x[states:]) for answer in run()]
+    solver = _nlpsol("fatrop", nlp, options, bounds, floor)
+
+    def solve(x0: np.ndarray, p: np.ndarray) -> Answer:
+        answer = solver(np.hstack([p[:states], x0]), p)
+        return answer._replace(x=answer.x[states:])
+
+    return solve
 
 
-def _nlpsol(
-    plugin: str, nlp: Any, options: Any, starts: Any, params: Any, bounds: Any, floor: Any
-) -> Run:
+def _nlpsol(plugin: str, nlp: Any, options: Any, bounds: Any, floor: Any) -> Solver:
     common = {"print_time": False, "record_time": True, "oracle_options": {"cse": True}}
     solver = casadi.nlpsol(plugin, plugin, nlp, options | common | {"calc_lam_p": False})
 
-    def solve(x0: np.ndarray, p: np.ndarray) -> Answer:
-        found = solver(x0=x0, p=p, lbx=bounds[0], ubx=bounds[1], lbg=floor, ubg=0)
+    def solve(x0: np.ndarray, p: np.ndarray, multipliers: tuple[Any, ...] = (0, 0)) -> Answer:
+        given = dict(zip(("lam_x0", "lam_g0"), multipliers, strict=True))
+        found = solver(x0=x0, p=p, lbx=bounds[0], ubx=bounds[1], lbg=floor, ubg=0, **given)
+        x, *prices = (found[key].full().ravel() for key in ("x", "lam_x", "lam_g"))
         report = solver.stats()
-        return Answer(report["t_wall_total"], found["x"].full().ravel(), report["success"])
+        seconds, steps = report["t_wall_total"], report["iter_count"]
+        infeasible = "Infeasible" in str(report["return_status"])
+        return Answer(seconds, x, report["success"], steps, tuple(prices), infeasible)
 
-    return lambda: list(map(solve, starts, params))
+    return solve
 
 
 def _quadratics(family: Family, program: Program, count: int) -> list[Quadratic]:

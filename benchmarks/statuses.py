@@ -1,6 +1,7 @@
 """Counts right and false statuses on planted convex problems in mixed units."""
 
 import argparse
+import functools
 
 import common
 import numpy as np
@@ -8,17 +9,22 @@ import planted
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=100_000, help="feasible ones, and as many not")
+    parser.add_argument("--count", type=int, default=100_000, help="problems of each kind")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     common.header()
     rows = []
-    for feasible in (True, False):
+    kinds = {
+        "feasible": functools.partial(planted.draw, feasible=True),
+        "infeasible": functools.partial(planted.draw, feasible=False),
+        "narrow gap": planted.facing,
+    }
+    for name, draw in kinds.items():
         for curved in (False, True):
-            sample = planted.draw(options.count // 2, options.seed, curved, feasible)
+            sample = draw(options.count // 2, options.seed, curved)
             solution = sample.solve()
             right, false = planted.verdicts(sample, solution)
-            kind = "feasible" if feasible else "infeasible", "balls too" if curved else "planes"
+            kind = name, "balls too" if curved else "planes"
             counts = len(right), right.sum(), np.sum(~right & ~false), false.sum()
             rows.append([*kind, *(f"{n:,}" for n in counts), f"{np.median(solution.steps):g}"])
     common.table(

@@ -48,13 +48,13 @@ STAGES, DT, PILLAR = 15, 0.2, np.array([2.0, 0.1])
 
 
 def _positions(pushes, state):
-    return state[0] + DT * jnp.cumsum(state[1] + DT * jnp.cumsum(pushes, axis=0), axis=0)
+    return state[:1] + DT * jnp.cumsum(state[1:] + DT * jnp.cumsum(pushes, axis=0), axis=0)
 
 
 # A puck is pushed towards (4, 0), past a pillar of radius 0.5. Its state is position and velocity.
 PUCK = Problem(
-    lambda u, state: jnp.sum((_positions(u, state) - np.array([4.0, 0])) ** 2) + jnp.sum(u**2),
-    lambda u, state: 0.25 - jnp.sum((_positions(u, state) - PILLAR) ** 2, axis=1),
+    lambda u, state: jnp.sum((_positions(u, state) - np.array([[4.0, 0]])) ** 2) + jnp.sum(u**2),
+    lambda u, state: 0.25 - jnp.sum((_positions(u, state) - PILLAR[None]) ** 2, axis=1),
     lower=-1,
     upper=1,
 )

@@ -115,7 +115,8 @@ class Solution:
     """The result of `solve`; from `solve_batch`, every array has the batch axis first.
 
     Attributes:
-        x: The solution or, failing that, the best point found. It meets its bounds exactly.
+        x: The solution. Failing that, it is the latest iterate if the steps ran out, and otherwise
+            the best point found. It meets its bounds exactly.
         objective: The objective at `x`.
         multipliers: The `Multipliers` at `x`.
         status: A `Status`, as an integer array.

@@ -15,7 +15,7 @@ from .family import Family, Stages
 Dynamics = Callable[[Array, Array], Array]
 
 
-def _runge_kutta(rate: Dynamics, dt: float) -> Dynamics:
+def runge_kutta(rate: Dynamics, dt: float) -> Dynamics:
     def step(state: Array, control: Array) -> Array:
         slopes = [rate(state, control)]
         for fraction in (0.5, 0.5, 1.0):
@@ -25,14 +25,14 @@ def _runge_kutta(rate: Dynamics, dt: float) -> Dynamics:
     return step
 
 
-def _defects(step: Dynamics, stages: Stages) -> Dynamics:
-    def defects(x: Array, params: Array) -> Array:
+def defects(step: Dynamics, stages: Stages) -> Dynamics:
+    def gaps(x: Array, params: Array) -> Array:
         plan = x.reshape(stages.horizon, -1)
         controls, arrivals = plan[:, : stages.controls], plan[:, stages.controls :]
         departures = jnp.vstack([params[: stages.states], arrivals[:-1]])
         return arrivals - jax.vmap(step)(departures, controls)
 
-    return defects
+    return gaps
 
 
 def masses(count: int, horizon: int = 20, bodies: int = 4) -> Family:
@@ -52,7 +52,7 @@ def masses(count: int, horizon: int = 20, bodies: int = 4) -> Family:
     limits = np.tile(np.repeat([0.5, 4.0], [stages.controls, stages.states]), horizon)
     problem = ap.Problem(
         lambda x, _: jnp.sum(x**2),
-        equality=_defects(lambda state, force: a @ state + b @ force, stages),
+        equality=defects(lambda state, force: a @ state + b @ force, stages),
         lower=-limits,
         upper=limits,
     )
@@ -75,7 +75,7 @@ def cart_pole(count: int, horizon: int = 25) -> Family:
     limits = np.tile([12, 2, np.inf, np.inf, np.inf], horizon)
     problem = ap.Problem(
         lambda x, _: jnp.dot(prices, x**2),
-        equality=_defects(_runge_kutta(rate, 0.05), stages),
+        equality=defects(runge_kutta(rate, 0.05), stages),
         lower=-limits,
         upper=limits,
     )
@@ -104,7 +104,7 @@ def obstacles(count: int, horizon: int = 30) -> Family:
     problem = ap.Problem(
         lambda x, _: jnp.dot(prices, (x - straight) ** 2),
         intrusion,
-        _defects(_runge_kutta(rate, dt), stages),
+        defects(runge_kutta(rate, dt), stages),
         lower=np.tile([-2, -0.6, -np.inf, -3, -np.inf, 0], horizon),
         upper=np.tile([2, 0.6, np.inf, 3, np.inf, 4], horizon),
     )

@@ -102,7 +102,7 @@ def diverged(case: Case) -> Explanation:
             "The fixed step was too long. Roughly, alpha must be below "
             "2 / (curvature + rho * slope^2).",
             variable_names(case.model).table(
-                "At the best point, the Lagrangian's curvature is largest along:",
+                "At this point, the Lagrangian's curvature is largest along:",
                 heaviest(e.curvature, _NOTABLE),
                 lambda i: f"about {e.curvature[i]:.3g}",
                 case.limit,
