@@ -86,7 +86,7 @@ def _closed_loop(max_steps):
 def test_a_controller_with_a_deadline_flies_almost_as_well(max_steps):
     (best, touching), (cost, clearance) = _closed_loop(200), _closed_loop(max_steps)
     assert abs(touching) < 1e-6
-    assert cost == pytest.approx(best, rel=0.01) and clearance > -0.01
+    assert cost == pytest.approx(float(best), rel=0.01) and clearance > -0.01
 
 
 def test_each_allowed_step_moves_the_answer():

@@ -65,7 +65,7 @@ def test_a_slow_lane_does_not_start_again(no_tape):
 
     def objective(x, lane):
         jax.debug.callback(lambda lane, x: visits.append((int(lane), *x.tolist())), lane, x)
-        return VALLEY.objective(x)
+        return VALLEY.objective(x) + 1e7 * (lane % 20 == 0) * (x[1] - jnp.sin(5 * x[0])) ** 2
 
     lanes = np.arange(len(STARTS))
     solutions = ap.solve_batch(ap.Problem(objective), STARTS, lanes, in_axes=0)

@@ -72,9 +72,9 @@ def unbounded(model: Model, local: LocalScaling, direction: Array, level: Array)
         growth = violations(model, model.rows(x + length * unit) - local.rows)
         growth = jnp.where(local.rows > -jnp.inf, growth, 0)
         # If a slight tilt changes the slope, the ray's own error has climbed a valley's side.
-        values, slopes = jax.vmap(lambda point: jax.jvp(model.objective, (point,), (unit,)))(
-            x[None] + length * jnp.stack([unit, tilted])
-        )
+        points = x[None] + length * jnp.stack([unit, tilted])
+        values, gradients = jax.vmap(jax.value_and_grad(model.objective))(points)
+        slopes = jnp.sum(jnp.where(unit[None] != 0, gradients * unit[None], 0), axis=1)
         noise = small * local.slope * largest(length * unit / scale)
         at = certificates.OnRay(
             length, growth, noise, slopes[0], 2 * jnp.abs(slopes[1] - slopes[0])
