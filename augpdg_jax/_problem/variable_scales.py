@@ -75,7 +75,7 @@ def first_scales(model: Model, x: Array) -> FirstScales:
     bounds = model.bound("lower"), model.bound("upper")
     start = AtStart(x, *bounds, value, finite_or(value / slopes, 0), slope, to_minimum)
     terms = Terms(of_jacobian, of_transposed, curvature, reduce_vectors)
-    scale = equilibrated(without_rounding(start, reduce_vectors), terms, False)
+    scale = equilibrated(without_rounding(start, reduce_vectors), terms, thorough=True)
     scale = jnp.where(scale > jnp.finfo(x.dtype).tiny ** tuned.SMALLEST_SCALE_POWER, scale, 1)
     change = jnp.mean(objective_change(slope, curvature(scale), scale))
     return FirstScales(scale, jnp.where(change > 0, change, 1))

@@ -27,6 +27,7 @@ MOST_ENLARGEMENT = 100.0  # A cramped start's scales grow by at most this factor
 
 # Newton's equations
 MOST_CURVATURE = 10  # The Lagrangian's scale is at most so many times the objective's.
+STABILISATION = 1e-4  # Curved constraints are softened by this share of the error. More is slower.
 HINDRANCE = 0.1  # A proximal term is lowered if it leaves this share of a residual.
 LEAST_DUAL = 1e-8  # With less of the constraints' proximal term, the factor has no digits left.
 FIRST_DAMPING = 1e-3  # The inertia is first corrected by this share of the Hessian's scale.
@@ -48,7 +49,7 @@ FUNNEL = 10.0  # At first, the violation may grow to so many times that of the s
 WATCHED_STEPS = 5  # A step that was taken on trust must pay off within so many.
 
 # The active-set steps
-CROSSOVER = 1e-2  # They are tried below this error, and after each failure below this share of it.
+CROSSOVER = 2e-2  # They are tried below this error, and after each failure below this share of it.
 BLOW_UP = 10  # A step that is so many times the shortest one shows a wrong active set.
 LINEAR_RATES = 0.45, 0.97  # At a k-fold root, each of Newton's steps is `1 - 1/k` of the last.
 

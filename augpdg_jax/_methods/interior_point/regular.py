@@ -23,7 +23,12 @@ def equations(here: Evaluation, state: State) -> Equations:
     scale, _, c_scale, f_scale = scales
     inverse = 1 / scale
     metric = f_scale * inverse * inverse
-    softness = jnp.where(kinds.bound, 0, eps**0.5 * old.dual * c_scale * (c_scale * (1 / f_scale)))
+    # Where curved constraints lose rank, the multipliers would grow without limit, and the Hessian
+    # with them. A term that falls with the error holds them down, as in stabilised SQP.
+    errors = progress.errors(state)
+    error = jnp.where(kinds.linear, 0, finite_or(jnp.minimum(errors.primal + errors.dual, 1), 0))
+    share = old.dual * jnp.maximum(tuned.STABILISATION * error, eps**0.5)
+    softness = jnp.where(kinds.bound, 0, share * c_scale * (c_scale * (1 / f_scale)))
     decayed = jnp.maximum(old.damping / tuned.DAMPING_DECAY, eps**tuned.FAINT_POWER)
     return Equations(
         scales=scales,
