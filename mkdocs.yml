@@ -7,6 +7,7 @@ nav:
   - Home: README.md
   - Manual:
       - docs/problems.md
+      - docs/kinks.md
       - docs/methods.md
       - docs/interior-point.md
       - docs/statuses.md
@@ -23,6 +24,7 @@ nav:
       - notebooks/paper.ipynb
       - Predictive control: notebooks/predictive_control.ipynb
       - Solar inverters: notebooks/solar_feeder.ipynb
+      - A portfolio with costs: notebooks/portfolio.ipynb
   - docs/reference.md
   - docs/benchmarks.md
   - docs/architecture.md

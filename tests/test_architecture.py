@@ -11,6 +11,7 @@ LAYERS = [
     "_compiler",
     "_linalg",
     "_problem",
+    "_kinks",
     "_kkt",
     "_termination",
     "_methods",

@@ -92,7 +92,8 @@ def test_stalled_names_the_variable_with_a_kink():
     problem = ap.Problem(lambda x: (x["a"] - 2) ** 2 + jnp.abs(x["b"] - 1) + 0.3 * x["b"])
     told = ap.explain(problem, ended(ap.Status.STALLED, {"a": 2.0, "b": 1 + 1e-12}))
     assert told.names == ("x['b']",) and "jumps from 1.3 to -0.7" in told.text
-    assert "kink" not in ap.explain(problem, ended(ap.Status.STALLED, {"a": 2.0, "b": 3.0})).text
+    beside = ap.explain(problem, ended(ap.Status.STALLED, {"a": 2.0, "b": 3.0}))
+    assert "there is a kink" in told.text and "there is a kink" not in beside.text
 
 
 def test_diverged_names_what_limits_the_step():

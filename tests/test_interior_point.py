@@ -138,13 +138,13 @@ def test_a_matrix_that_gains_a_nonzero(compilations):
 
 
 def test_returns_the_lowest_point_when_a_kink_stops_it():
-    cone = Problem(lambda x: jnp.linalg.norm(x - np.array([1, 2])))
+    cone = Problem(lambda x: jnp.sum((x - np.array([1, 2])) ** 4) ** 0.25)
     assert ap.solve(cone, np.zeros(2), method=METHOD).objective < 1e-3
 
 
 def test_a_kink_does_not_pass_for_a_quadratic(capsys):
     """Its Hessian is constant, but steps without a line search would run off to 1e300."""
-    problem = Problem(lambda x: abs(x[0] - 1) + (x[1] - 2) ** 2)
+    problem = Problem(lambda x: jnp.sign(x[0] - 1) * (x[0] - 1) + (x[1] - 2) ** 2)
     ap.solve(problem, np.zeros(2), method=METHOD, max_steps=30, verbose=True)
     lines = [line.split() for line in capsys.readouterr().out.splitlines() if "barrier" in line]
     # A step that the watchdog takes on trust may go uphill, but the next ones must make up for it.

@@ -1,11 +1,13 @@
-"""Checks a call's problem, start, parameters and multipliers, and builds the model."""
+"""Checks a call's problem, start, parameters, multipliers and settings, and builds the model."""
 
 from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._core import settings
 from .._core.arrays import (
@@ -15,11 +17,15 @@ from .._core.arrays import (
     is_floating,
     is_readable,
     is_traced,
+    positive_scalar,
+    scalar,
+    whole_number,
     working_dtype,
 )
 from .._core.leaves import Restore, numeric
 from .._core.problem import Problem
 from .._core.solution import Multipliers
+from .._methods.method import Method, settings_in
 from .._problem.model import Model
 from .._problem.program import Program, trace
 from .._problem.start import Start
@@ -85,6 +91,21 @@ def prepare(
         _check_bounds(model.bounds | bounds, len(jax.tree.leaves(x0)))
     lam = multiplier_leaves(model.program, multipliers, ())
     return model, Start(jax.tree.leaves(x0), lam, np.bool_(multipliers is not None))
+
+
+@settings.own()
+def settled(
+    model: Model, method: Method, tol: ArrayLike | None, max_steps: ArrayLike | None
+) -> tuple[Method, Array, Array]:
+    """The method, `tol` and `max_steps`, checked and with their defaults filled in."""
+    method = settings_in(model.dtype, method)
+    tol = (1e-8 if model.dtype == np.float64 else 1e-4) if tol is None else tol
+    limit: Any = method.default_steps if max_steps is None else max_steps
+    if is_traced(limit):
+        limit = scalar(limit, "max_steps").astype(jnp.int32)
+    else:
+        limit = np.int32(min(whole_number(limit, "max_steps", 0), np.iinfo(np.int32).max))
+    return method, cast(positive_scalar(tol, "tol"), model.dtype), limit
 
 
 @settings.own()

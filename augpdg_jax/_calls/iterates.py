@@ -15,9 +15,9 @@ from .._methods.method import Line, Method
 from .._plan.plan import Stage
 from .._problem.lagrangian import plain_gradient
 from .._problem.model import Model
-from .._run import log, watching
+from .._run import watching
 from .._run.call import as_solution
-from .solve import single_call
+from . import inputs, single
 
 
 @machine.with_fallback
@@ -32,24 +32,18 @@ def solve_watched(
     verbose: bool,
 ) -> Solution:
     """As `solve`, outside `jit`. After each step, `callback` gets the iterate as a `Solution`."""
-    call, last_step = single_call(problem, x0, None, None, method, tol, max_steps), 0
+    (model, start), last_step = inputs.prepare(problem, x0, None, None), 0
 
     def watcher(stage: Stage, sight: watching.Sight) -> None:
         nonlocal last_step
-        if verbose:
-            log.step(call, stage, sight)
         with settings.own():
             step = int(jax.device_get(sight.line.step))
         if step > last_step:
             last_step = step
-            callback(compiled(_as_solution)(call.model, sight.line))
+            callback(compiled(_as_solution)(model, sight.line))
 
-    if verbose:
-        log.header(call)
-    solution = watching.run(call, watcher, staged=False)
-    if verbose:
-        log.footer(solution)
-    return solution
+    settled = inputs.settled(model, method, tol, max_steps)
+    return single.solve(model, start, *settled, verbose, watcher)
 
 
 def _as_solution(model: Model, line: Line) -> Solution:

@@ -3,29 +3,17 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from .._compiler.native import machine
-from .._core import settings
-from .._core.arrays import PyTree, cast, is_traced, positive_scalar, scalar, whole_number
-from .._core.lanes import split
+from .._core.arrays import PyTree
 from .._core.problem import Problem
 from .._core.solution import Multipliers, Solution
 from .._methods.auto import Auto
-from .._methods.method import Method, settings_in
-from .._plan import placement, planner, widths
-from .._plan.planner import Use
-from .._plan.widths import Batch
-from .._problem.model import Model
-from .._recover import implicit
-from .._run import log, solving
-from .._run.call import Call
+from .._methods.method import Method
 from .._run.progress import check_progress
-from . import batch_inputs, inputs
+from . import batch_inputs, batched, inputs, single
 
 _AUTO = Auto()
 
@@ -65,9 +53,9 @@ def solve(
         1.000 2.000 True
     """
     _check_verbose(verbose)
-    call = single_call(problem, x0, params, multipliers, method, tol, max_steps)
-    run = solving.one_logged if verbose else solving.one
-    return inputs.like_start(implicit.differentiable(run, call, None), x0)
+    model, start = inputs.prepare(problem, x0, params, multipliers)
+    found = single.solve(model, start, *inputs.settled(model, method, tol, max_steps), verbose)
+    return inputs.like_start(found, x0)
 
 
 @machine.with_fallback
@@ -105,55 +93,10 @@ def solve_batch(
     check_progress(progress)
     _check_verbose(verbose)
     given = batch_inputs.prepare(problem, x0, params, multipliers, in_axes)
-    settled = _settled(given.model, method, tol, max_steps)
-    varies = *given.batched, False, False, False  # All lanes share the settings.
-    shared, own = split((given.model, given.start, *settled), varies)
-    where = placement.choose(devices, own, shared)
-    batch = Batch(-(-given.size // where.count), widths.bytes_of_one(own))
-    use = Use(where, batch, given.batched[0].numbers(), repeated=True)
-    call = Call(given.model, given.start, *settled, planner.plan(given.model, settled[0], use))
-
-    def run(call: Call) -> Solution:
-        return solving.many(*split(call, Call(*varies, False)), progress)  # type: ignore[arg-type]
-
-    solutions = implicit.differentiable(run, call, tuple(jax.tree.leaves(given.batched[0])))
-    if verbose:
-        log.batch(call, solutions)
-    return inputs.like_start(solutions, x0)
+    settled = inputs.settled(given.model, method, tol, max_steps)
+    return inputs.like_start(batched.solve(given, *settled, devices, progress, verbose), x0)
 
 
 def _check_verbose(verbose: Any) -> None:
     if not isinstance(verbose, bool | np.bool_):
         raise TypeError(f"verbose must be True or False, and static under jit, got {verbose!r}")
-
-
-def single_call(
-    problem: Problem,
-    x0: PyTree,
-    params: PyTree,
-    multipliers: Multipliers | None,
-    method: Method,
-    tol: ArrayLike | None,
-    max_steps: ArrayLike | None,
-) -> Call:
-    """Checks the arguments of `solve`, captures the functions, and makes the plan."""
-    model, start = inputs.prepare(problem, x0, params, multipliers)
-    settled = _settled(model, method, tol, max_steps)
-    given = model, start, *settled
-    use = Use(placement.of_one(given), repeated=solving.is_for_later(given))
-    return Call(*given, planner.plan(model, settled[0], use))
-
-
-@settings.own()
-def _settled(
-    model: Model, method: Method, tol: ArrayLike | None, max_steps: ArrayLike | None
-) -> tuple[Method, Array, Array]:
-    """The method, `tol` and `max_steps`, checked and with their defaults filled in."""
-    method = settings_in(model.dtype, method)
-    tol = (1e-8 if model.dtype == np.float64 else 1e-4) if tol is None else tol
-    limit: Any = method.default_steps if max_steps is None else max_steps
-    if is_traced(limit):
-        limit = scalar(limit, "max_steps").astype(jnp.int32)
-    else:
-        limit = np.int32(min(whole_number(limit, "max_steps", 0), np.iinfo(np.int32).max))
-    return method, cast(positive_scalar(tol, "tol"), model.dtype), limit

@@ -2,7 +2,7 @@
 
 import enum
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -58,7 +58,7 @@ _MESSAGES = {
     "to look for a better point.",
     Status.MAX_STEPS: "Out of steps; this is the latest iterate. Try a larger max_steps, or "
     "resume from this x and these multipliers.",
-    Status.STALLED: "No progress is possible at this precision. Try float64, a looser tol or "
+    Status.STALLED: "No progress is possible at this precision. Try a looser tol or "
     "another start, and check that the functions are smooth.",
     Status.INFEASIBLE: "The violation is at a positive minimum. Try relaxing the constraints "
     "with the largest multipliers or, if they are nonconvex, another start.",
@@ -69,6 +69,12 @@ _MESSAGES = {
     Status.NONFINITE: "A function or its gradient gave NaN or inf, or a traced argument was "
     "invalid. Check the data, and try a start and bounds inside the functions' domain.",
 }
+
+
+def advice(status: Status, like: Any) -> str:
+    """The status's message, for a solve that worked in the dtype of this array."""
+    is_single = status == Status.STALLED and getattr(like, "dtype", None) == np.float32
+    return status.message + " This solve was in float32, so float64 may help too." * is_single
 
 
 @result_type
@@ -148,8 +154,9 @@ class Solution:
         """What the status means and what to try; for a batch, a line for each status in it."""
         status = np.asarray(self.status)
         if status.ndim == 0:
-            return Status(int(status)).message
-        return "\n".join(f"{s.name}: {s.message}" for s in Status if (status == s).any())
+            return advice(Status(int(status)), self.objective)
+        present = (s for s in Status if (status == s).any())
+        return "\n".join(f"{s.name}: {advice(s, self.objective)}" for s in present)
 
     def __repr__(self) -> str:
         try:
@@ -173,7 +180,8 @@ class Solution:
                 f"  x: {x}",
                 f"  residuals: {residuals}",
             ]
-        return "\n".join(lines + [f"  {s.name}: {s.message}" for s in counts if s != Status.SOLVED])
+        failures = (s for s in counts if s != Status.SOLVED)
+        return "\n".join(lines + [f"  {s.name}: {advice(s, self.objective)}" for s in failures])
 
 
 class Outcome(NamedTuple):

@@ -36,6 +36,7 @@ class Kinds(NamedTuple):
     linear: Any  # whether all constraints are known to be
     quadratic: Any  # and the objective to be at most that
     regular: Any  # whether no function has a singularity
+    rough: Any  # Whether a function may have kinks or jumps.
 
     @classmethod
     def of(cls, model: Model, rows: int, linear: bool = False, quadratic: bool = False) -> "Kinds":
@@ -43,7 +44,8 @@ class Kinds(NamedTuple):
         bound = index >= model.program.rows.size
         inequality = bound | (index < model.program.layout("inequality").size)
         regular = model.regular and model.program.code["objective"].regular
-        return cls(inequality, bound, *map(np.bool_, (linear, quadratic, regular)))
+        facts = linear, quadratic, regular, model.program.rough
+        return cls(inequality, bound, *map(np.bool_, facts))
 
     def violations(self, rows: Array) -> Array:
         return jnp.where(self.inequality, jnp.maximum(rows, 0), jnp.abs(rows))

@@ -28,6 +28,7 @@ class Program:
     dtype: np.dtype
     variables: Layout
     code: dict[str, Code]  # by the name of the problem's field; absent if that is no function
+    rough: bool = False  # Whether a function is known to have kinks or jumps.
 
     def __hash__(self) -> int:
         return hash(tuple(self.code.values()))

@@ -68,6 +68,25 @@ def differentiable(run: Callable[[Call], Solution], call: Call, many: Batched) -
     return solve(call)
 
 
+@settings.own()
+def attached(solution: Solution, call: Call, many: Batched) -> Solution:
+    """A solution of this call that was found in some other way, with the implicit derivative."""
+    return differentiable(lambda call: call.start, call._replace(start=solution), many)  # type: ignore[arg-type,return-value]
+
+
+@settings.own()
+def constant(run: Callable[[PyTree], PyTree], arguments: PyTree) -> PyTree:
+    """`run(arguments)`, with a derivative of zero."""
+    solve = jax.custom_jvp(lambda arguments: per_shard(run, arguments))
+
+    def rule(primals: tuple[PyTree], _: PyTree) -> tuple[PyTree, PyTree]:
+        results = solve(*primals)
+        return results, jax.tree.map(_zero_tangent, results)
+
+    solve.defjvp(rule, symbolic_zeros=True)
+    return solve(arguments)
+
+
 def _placed(model: Model, dmodel: list[Array | None]) -> Model:
     """With the moving leaves as JAX arrays. Each pass would make its own copy of NumPy's."""
     leaves, structure = jax.tree.flatten(model)

@@ -12,10 +12,12 @@ import numpy as np
 from jax import Array
 
 from .._core.arrays import is_readable
-from .._core.solution import Solution, Status
+from .._core.solution import Solution, Status, advice
+from .._kinks.lifting import Lifting
 from .._methods.method import Line, Method
 from .._plan.placement import is_staging
-from .._plan.plan import Stage
+from .._plan.plan import Plan, Stage
+from .._problem.model import Model
 from .call import Call
 from .watching import Sight
 
@@ -56,19 +58,29 @@ def _count(number: int, singular: str, plural: str) -> str:
     return f"{number:,} {singular if number == 1 else plural}"
 
 
-def _summary(call: Call) -> str:
-    model, program = call.model, call.model.program
+def summary(model: Model, lifting: Lifting | None) -> str:
+    program = model.program
     sizes = (
         _count(program.variables.size, "variable", "variables"),
         _count(program.layout("inequality").size, "inequality", "inequalities"),
         _count(program.layout("equality").size, "equality", "equalities"),
         "bounds" if model.has_bounds else "no bounds",
     )
-    return f"problem: {', '.join(sizes)}, in {model.dtype}\n{call.plan}"
+    kinks = f"\nkinks: {lifting.describe()}" if lifting else ""
+    return f"problem: {', '.join(sizes)}, in {model.dtype}{kinks}"
 
 
-def header(call: Call) -> None:
-    text = _summary(call)
+def plan(chosen: Plan, solved: Model, own: Model | None) -> str:
+    """For a round of a solve with kinks, `own` is the user's model."""
+    if own is None:
+        return str(chosen)
+    smooth = solved.program is not own.program
+    return (
+        f"round: the problem {'with its kinks made smooth' if smooth else 'as written'}\n{chosen}"
+    )
+
+
+def heading(text: str) -> None:
     _say(lambda: text)
 
 
@@ -94,21 +106,23 @@ def _row(method: type[Method], line: Line, length: np.ndarray) -> str:
 
 
 def footer(solution: Solution) -> None:
+    like = np.zeros((), solution.objective.dtype)
+
     def text(status: np.ndarray, steps: np.ndarray) -> str:
         found, count = Status(int(status)), _count(int(steps), "step", "steps")
-        advice = "" if found == Status.SOLVED else f": {found.message}"
-        return f"{found.name} after {count}{advice}"
+        remedy = "" if found == Status.SOLVED else f": {advice(found, like)}"
+        return f"{found.name} after {count}{remedy}"
 
     _say(text, solution.status, solution.steps)
 
 
-def batch(call: Call, solutions: Solution) -> None:
+def batch(header: str, solutions: Solution) -> None:
     """A batch's whole log. Ordered callbacks do not work across devices, so it is one call."""
-    header = _summary(call)
+    dtype = solutions.objective.dtype
 
     def text(status: np.ndarray, steps: np.ndarray) -> str:
         nothing: Any = None
-        summary = Solution(nothing, nothing, nothing, status, steps, nothing)  # type: ignore[arg-type]
-        return f"{header}\n{summary}"
+        counts = Solution(nothing, np.zeros((), dtype), nothing, status, steps, nothing)  # type: ignore[arg-type]
+        return f"{header}\n{counts}"
 
     _say(text, solutions.status, solutions.steps, ordered=False)

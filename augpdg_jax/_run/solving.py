@@ -1,6 +1,7 @@
 """Runs a planned solve, alone or as a batch, now or as part of the user's compiled program."""
 
 import functools
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 
 import jax
@@ -14,7 +15,7 @@ from .._core.lanes import Shared, split
 from .._core.solution import Solution
 from .._plan import planner
 from .._plan.placement import Placement, is_staging
-from . import chunks, deferred, log, stages, watching
+from . import chunks, deferred, stages
 from .call import Call, blank_solutions
 
 
@@ -28,36 +29,32 @@ def _now() -> AbstractContextManager[None]:
     return jax.core.eval_context()
 
 
-def one(call: Call) -> Solution:
+def one(call: Call, skips: bool = False) -> Solution:
+    """If it `skips`, a negative `max_steps` asks for no work, and leaves the result undefined."""
     if is_for_later(call):
-        found = _deferred(*split(call, False), jnp.ones(1, bool))
+        wanted = jnp.reshape(call.max_steps >= 0, 1) if skips else jnp.ones(1, bool)
+        found = _deferred(*split(call, False), wanted)
         return jax.tree.map(lambda a: a[0], found)
     with _now():
         return stages.now(*split(call, False), np.True_)
 
 
 @settings.own()
-def one_logged(call: Call) -> Solution:
-    """As `one`, and prints the log. Under `vmap`, the lanes take turns."""
-    if is_for_later(call):
-        return jax.custom_batching.sequential_vmap(functools.partial(_logged, True))(call)
+def in_order(function: Callable[[bool, PyTree], PyTree], arguments: PyTree) -> PyTree:
+    """For a function that prints. It is told whether it is traced. Mapped lanes take turns."""
+    if is_for_later(arguments):
+        return jax.custom_batching.sequential_vmap(functools.partial(function, True))(arguments)
     with _now():
-        return _logged(False, call)
+        return function(False, arguments)
 
 
-def _logged(staged: bool, call: Call) -> Solution:
-    log.header(call)
-    solution = watching.run(call, functools.partial(log.step, call), staged)
-    log.footer(solution)
-    return solution
-
-
-def many(shared: Shared, own: list[Array], progress: bool | None) -> Solution:
+def many(shared: Shared, own: list[Array], progress: bool | None, skips: bool = False) -> Solution:
     plan = shared.fill(own).plan
     where = plan.placement
     if is_for_later((shared, own)):
 
         def job(shared: Shared, own: list[Array], wanted: Array) -> Solution:
+            wanted = wanted & (shared.fill(own).max_steps >= 0) if skips else wanted
             return where.per_device(lambda s, local: _deferred(s, *local))(shared, (own, wanted))
 
         return chunks.whole(job, shared, own, where)

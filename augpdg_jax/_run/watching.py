@@ -13,6 +13,8 @@ from .._core.lanes import Shared, split
 from .._core.solution import Solution
 from .._methods.method import Line
 from .._plan.plan import Stage
+from .._problem.model import Model
+from .._problem.program import Program
 from . import queue, slices, stages
 from .call import Call, blank_solutions
 from .loop import Pausing
@@ -36,18 +38,32 @@ class _Carry(NamedTuple):
 Watcher = Callable[[Stage, Sight], None]
 
 
-def run(call: Call, watcher: Watcher, staged: bool) -> Solution:
+class View(NamedTuple):
+    """For a call that is one round of the user's solve, and may have more variables than that."""
+
+    model: Model  # This is the user's.
+    steps: Array  # Earlier rounds have taken so many.
+
+    def of(self, line: Line, solved: Program) -> Line:
+        program, x = self.model.program, line.x[: self.model.program.variables.size]
+        rest = line.y[solved.layout("inequality").size :]
+        y = jnp.concatenate([line.y[: program.layout("inequality").size], rest])
+        step = jnp.where(line.step < 0, line.step, line.step + self.steps)
+        return line._replace(step=step, x=x, y=y, objective=self.model.kept_inside().objective(x))
+
+
+def run(call: Call, watcher: Watcher, staged: bool, view: View | None = None) -> Solution:
     """If `staged`, the watcher is traced, and the solve becomes part of the user's program."""
     shared, _ = split(call, False)
 
     def apply(stage: Stage, wanted: Any, previous: Solution | None) -> Solution:
-        model = call.model
+        model, shown = call.model, view.model if view else call.model
         worker, options = (
             (stages.worker(stage, 1, Pausing.AT_STEPS), ())
             if staged
             else stages.program(stage, shared, [], wanted)
         )
-        last_x = np.full(model.program.variables.size, np.nan, model.dtype)
+        last_x = np.full(shown.program.variables.size, np.nan, model.dtype)
         if staged:
             results = blank_solutions(model, ()) if previous is None else previous
             state = queue.start(worker, shared, [], results)
@@ -56,7 +72,7 @@ def run(call: Call, watcher: Watcher, staged: bool) -> Solution:
 
         def one_pass(old: _Carry) -> _Carry:
             with slices.quietly():
-                new, sight = compiled(_pass, worker, options=options)(shared, wanted, old)
+                new, sight = compiled(_pass, worker, options=options)(shared, wanted, view, old)
             watcher(stage, sight)
             return new
 
@@ -71,9 +87,12 @@ def run(call: Call, watcher: Watcher, staged: bool) -> Solution:
     return stages.in_turn(apply, call, np.True_)
 
 
-def _pass(worker: Any, shared: Shared, wanted: Array, old: _Carry) -> tuple[_Carry, Sight]:
+def _pass(
+    worker: Any, shared: Shared, wanted: Array, view: View | None, old: _Carry
+) -> tuple[_Carry, Sight]:
     state, _ = queue.advance(worker, shared, [], wanted, old.state, old.passes)
     line = worker.line(shared.fill([]), old.state.memory, state.memory)
+    line = view.of(line, shared.fill([]).model.program) if view else line
     new = line.step > old.last_step
     length = jnp.max(jnp.abs(line.x - old.last_x))
     sight = Sight(line._replace(step=jnp.where(new, line.step, -1)), old.last_step < 0, length)

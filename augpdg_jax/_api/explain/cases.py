@@ -1,7 +1,8 @@
 """Gives `explain` one solve at a time: a lane of a batch, with its own `params`."""
 
+import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from ..._core.problem import Problem
 from ..._core.solution import Solution
 from ..._problem import inspection
 from ..._problem.model import Model
+from .rough import rough_operations
 
 _READINGS = 32  # of which params are batched; each costs a trace of the functions
 
@@ -29,6 +31,7 @@ class Case(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     limit: int  # of entries in a list
+    rough_operations: Callable[[], list[str]]
 
     @property
     def default_tol(self) -> float:
@@ -58,6 +61,7 @@ class Cases:
         params = jax.tree.unflatten(structure, map(pick, leaves, axes))
         x, shapes = jax.tree.map(inputs.describe, (solution.x, params))
         model = inputs.build(self.problem, x, shapes, self.restore)
+        rough = functools.partial(rough_operations, self.problem, x, shapes, self.restore)
         found = solution.multipliers
         for kind in ("inequality", "equality"):
             try:
@@ -66,7 +70,8 @@ class Cases:
             except ValueError as error:
                 raise ValueError(f"solution is not of this problem and params: {error}") from None
         x, y = flat(solution.x, model.dtype), flat((found.inequality, found.equality), model.dtype)
-        return Case(model.with_params(jax.tree.leaves(params)), solution, params, x, y, self.limit)
+        model = model.with_params(jax.tree.leaves(params))
+        return Case(model, solution, params, x, y, self.limit, rough)
 
     def axes(self, in_axes: Any) -> Axes:
         """The batch axes of `params`, from `solve_batch`'s `in_axes` or else from what fits."""

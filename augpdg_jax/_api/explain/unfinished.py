@@ -31,9 +31,18 @@ def unfinished(case: Case) -> Explanation:
         heading = f"{kind.capitalize()} is" if parts else f"The worst residual is {kind},"
         brief = case._replace(limit=min(case.limit, _LESSER)) if parts else case
         parts.append(_residual(brief, e, kind, f"{heading} {residuals[kind]:.1e}"))
+    if status == Status.STALLED:
+        parts.append(_rough(case))
     if status == Status.STALLED and not large:
         return joined([*parts, _NOT_MINIMUM])
-    return joined([*parts, ("stationarity" in large and _kink(case, e)) or status.message])
+    return joined([*parts, ("stationarity" in large and _kink(case, e)) or case.solution.message])
+
+
+def _rough(case: Case) -> str:
+    found = case.rough_operations()
+    lines = [f"  {text}" for text in found[: case.limit]]
+    lines += [f"  and {len(found) - case.limit} more"] * (len(found) > case.limit)
+    return "\n".join(["These operations may not be smooth at x:", *lines]) if found else ""
 
 
 def _stationarity(case: Case, e: Entries) -> tuple[np.ndarray, np.ndarray]:
@@ -88,8 +97,8 @@ def _kink(case: Case, e: Entries) -> str:
         return ""
     return (
         f"Along {variable_names(case.model)[i]} the slope jumps from {gradient[i]:.3g} to "
-        f"{gradient[i] + near:.3g}: there is a kink, as of abs or max. Replace that with a new "
-        "variable and inequalities."
+        f"{gradient[i] + near:.3g}: there is a kink. The default method solves those of abs, max "
+        "and norms. Replace any other with a new variable and inequalities."
     )
 
 

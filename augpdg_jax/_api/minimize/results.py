@@ -33,7 +33,7 @@ def result(
     y = np.concatenate([np.zeros(0), *jax.tree.leaves((found.inequality, found.equality))])
     gradient, residual, violation = map(np.array, compiled(_measure)(model, solution.x, y))
     fields = OptimizeResult(
-        message=_MESSAGES.get(status, status.message),
+        message=_MESSAGES.get(status, solution.message),
         success=status == Status.SOLVED,
         status=int(status),
         fun=solution.objective[()],

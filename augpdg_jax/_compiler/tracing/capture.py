@@ -102,7 +102,7 @@ class _Reader:
                 operands.append(_kind(variable) if position in moved else name(variable))
             bodies = walk.bodies(equation)
             inner = [self.read(b, top and equation.primitive.name != "jit") for b in bodies]
-            settings = self._settings(equation, bool(bodies))
+            settings = self._settings(equation, bool(bodies)), walk.whole_call(equation)
             key.append((equation.primitive, *operands, settings, *(k for k, _ in inner)))
             places.literals.append(moved)
             places.inner.append([p for _, p in inner])
@@ -208,7 +208,8 @@ def _replay(
             inputs[position] = jax.lax.index_in_dim(vector, index, keepdims=False)
         if equation.primitive.name == "pvary":  # a type of the user's `shard_map`; see `varying.py`
             return inputs
-        if walk.is_binary_search(equation):  # The tape needs to recognise this call.
+        # The tape needs to recognise the first of these calls, and the search for kinks the others.
+        if walk.is_binary_search(equation) or walk.whole_call(equation):
             return walk.bind(equation, inputs)
         if not inner:
             return custom_rules.bind(_clipping(equation), inputs)

@@ -37,6 +37,16 @@ class Code:
         """With these in place of the values that the trace closed over."""
         return Code(Body(self.body.jaxpr, values), self.output)
 
+    def pruned(self) -> "Code":
+        """Without the operations that no result needs."""
+        jaxpr, kept = self.body.jaxpr, []
+        needed = {variable for variable in jaxpr.outvars if not isinstance(variable, Literal)}
+        for equation in reversed(jaxpr.eqns):
+            if equation.effects or needed.intersection(equation.outvars):
+                kept.append(equation)
+                needed.update(v for v in equation.invars if not isinstance(v, Literal))
+        return Code(Body(jaxpr.replace(eqns=kept[::-1]), self.body.constants), self.output)
+
     @functools.cached_property
     def operations(self) -> list[Any]:
         return list(equations(self.body.jaxpr))

@@ -13,12 +13,12 @@ from .custom_rules import CUSTOM_CALLS
 from .walk import Body
 
 # These are linear in their floating operands, as long as no index or condition varies.
-_MOVES = frozenset(
+MOVES = frozenset(
     """broadcast_in_dim concatenate convert_element_type copy dynamic_slice dynamic_update_slice
     gather pad reshape rev select_n slice split squeeze stack transpose unstack""".split()  # noqa: SIM905
 )
-_SUMS = frozenset(("add", "add_any", "cumsum", "neg", "reduce_sum", "scatter-add", "sub"))
-_PRODUCTS = frozenset(("conv_general_dilated", "dot_general", "mul"))
+SUMS = frozenset(("add", "add_any", "cumsum", "neg", "reduce_sum", "scatter-add", "sub"))
+PRODUCTS = frozenset(("conv_general_dilated", "dot_general", "mul"))
 
 
 class Term(NamedTuple):
@@ -66,7 +66,7 @@ def _equation(equation: Any, inputs: list[Term]) -> Survey:
         return survey(walk.bodies(equation)[0], inputs)
     if name in CUSTOM_CALLS:  # Its derivatives need not be those of its body.
         return Survey(unknown, survey(Body.of(equation.params["call_jaxpr"]), inputs).work)
-    keeps_zeros = name in _MOVES or name == "mul" or name.startswith("scatter")
+    keeps_zeros = name in MOVES or name == "mul" or name.startswith("scatter")
     result = Term(_degree(equation, inputs), density if keeps_zeros else 1)
     return Survey([result] * count, density * _operations(equation))
 
@@ -75,9 +75,9 @@ def _degree(equation: Any, inputs: list[Term]) -> float:
     name, degrees = equation.primitive.name, [term.degree for term in inputs]
     if not all(is_floating(variable.aval) for variable in equation.outvars):
         return math.inf  # So an index or a condition that varies spoils all that reads it.
-    if name in _MOVES or name in _SUMS or (name == "div" and not degrees[1]):
+    if name in MOVES or name in SUMS or (name == "div" and not degrees[1]):
         return max(degrees)
-    if name in _PRODUCTS:
+    if name in PRODUCTS:
         return sum(degrees)
     if name == "square" or (name == "integer_pow" and equation.params["y"] > 0):
         return float(degrees[0] * equation.params.get("y", 2))
@@ -92,7 +92,7 @@ def _operations(equation: Any) -> int:
         return int(size * math.prod(operands[0].shape[axis] for axis in summed))
     if name.startswith("scatter"):
         return int(operands[-1].size)
-    return 0 if name in _MOVES else int(max(size, *(operand.size for operand in operands)))
+    return 0 if name in MOVES else int(max(size, *(operand.size for operand in operands)))
 
 
 def _scan(equation: Any, inputs: list[Term]) -> Survey:

@@ -1,5 +1,6 @@
 """The one walk over a jaxpr. A rule says what each equation does, and may enter its calls."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ Function = Callable[..., Sequence[Any]]
 #: Calls that mean their body and no more, with the parameter that holds it.
 PLAIN_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "eval_jaxpr": "call_jaxpr"}
 CHECKPOINTS = ("remat2", "checkpoint")
+_JAX = os.path.join(os.path.dirname(jax.__file__), "")
 
 
 class Body(NamedTuple):
@@ -90,6 +92,17 @@ def bodies(equation: Any) -> list[Body]:
 def is_binary_search(equation: Any) -> bool:
     """Whether it is the call that holds the loop of JAX's `searchsorted`."""
     return equation.primitive.name == "jit" and equation.params["name"] == "_searchsorted_scan_impl"
+
+
+def is_from_jax(body: Body) -> bool:
+    """Whether JAX itself defines the function that was traced."""
+    return _JAX in (body.jaxpr.debug_info.func_src_info or "")
+
+
+def whole_call(equation: Any) -> str | None:
+    """The name of one of JAX's functions whose kinks cannot be seen in its operations."""
+    name = equation.params["name"] if equation.primitive.name == "jit" else None
+    return name if name in ("_interp", "hypot") and is_from_jax(bodies(equation)[0]) else None
 
 
 def scan_operands(equation: Any, inputs: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:

@@ -43,7 +43,9 @@ def state(system: System, x: Array, y: Array, warm: Array, refusal: Array) -> St
         ray=parts.Ray(x, count),
         origin=parts.Origin(x, scale, nan, zero, zeros, none),
         start=parts.Start(count, zero, no, no, one, one, funnel, zeros, warm, no, no, zero, no),
-        attempts=parts.Attempts(count, count, count, count, inf, count, count, count + RUNNING),
+        attempts=parts.Attempts(
+            count, count, count, count, inf, count, count, count, count + RUNNING
+        ),
         witness=parts.Witness(x, inf),
         best=parts.Best(x, y, zeros, nan, unknown, inf),
         latest=parts.Latest(nan, unknown),

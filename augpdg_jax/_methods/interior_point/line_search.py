@@ -105,9 +105,14 @@ def backtrack(here: Evaluation, state: State) -> State:
     failed = ~again & (alpha < eps**tuned.NEGLIGIBLE_POWER * jnp.where(here.finite, 1, eps))
     violated = search.measures.violation > eps**tuned.NEGLIGIBLE_POWER
     event = jnp.where(failed, jnp.where(violated, Event.BLOCKED, Event.STALLED), Event.NONE)
+    # Damping makes a smooth function's model good. Nothing does that at a kink.
+    collides = here.finite & (search.backtracks == tuned.TREND) & (old.damping >= tuned.NEAR)
+    collisions = state.attempts.collisions + (collides & here.system.kinds.rough)
+    event = jnp.where(collisions >= tuned.TREND, Event.ROUGH, event)
     return replace(
         state,
         event=jnp.where(search.backtracks < 0, Event.NONFINITE, event),
+        attempts={"collisions": collisions},
         search={
             "alpha": jnp.where(again | failed, 0, alpha),
             "dual_alpha": shrink * search.dual_alpha,

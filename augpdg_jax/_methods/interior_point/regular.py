@@ -26,7 +26,8 @@ def equations(here: Evaluation, state: State) -> Equations:
     # Where curved constraints lose rank, the multipliers would grow without limit, and the Hessian
     # with them. A term that falls with the error holds them down, as in stabilised SQP.
     errors = progress.errors(state)
-    error = jnp.where(kinds.linear, 0, finite_or(jnp.minimum(errors.primal + errors.dual, 1), 0))
+    error = finite_or(jnp.minimum(errors.primal + errors.dual, 1), 0)
+    error = jnp.where(kinds.linear | (state.phase != Phase.BARRIER), 0, error)
     share = old.dual * jnp.maximum(tuned.STABILISATION * error, eps**0.5)
     softness = jnp.where(kinds.bound, 0, share * c_scale * (c_scale * (1 / f_scale)))
     decayed = jnp.maximum(old.damping / tuned.DAMPING_DECAY, eps**tuned.FAINT_POWER)
@@ -93,6 +94,7 @@ def monitor(here: Evaluation, e: Equations, predictor: Predictor, state: State) 
         (runaway, Event.DIVERGING),
         ((far & violated) | progress.has_broken_down(state), Event.FAILED),
         (_is_cramped(here, jammed, state) & ~diverging, Event.CRAMPED),
+        (idle & kinds.rough, Event.ROUGH),
         ((violated & blocked) | (idle & (errors.primal > here.tol)), Event.BLOCKED),
         (idle, Event.STALLED),
         (_is_overdue(here, new.least_objective, violated, state), Event.FAILED),

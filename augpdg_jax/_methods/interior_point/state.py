@@ -51,6 +51,7 @@ class Event(enum.IntEnum):
     DIVERGING = enum.auto()  # The iterates have gone far downhill.
     UNBOUNDED = enum.auto()  # Nothing lies ahead of those iterates.
     OBSTRUCTED = enum.auto()  # A limit, a rising objective or a solution lies that far out.
+    ROUGH = enum.auto()  # The steps keep running into a kink or a jump.
     FAILED = enum.auto()  # This attempt is hopeless.
     LIMIT = enum.auto()  # The steps have run out.
 
@@ -220,6 +221,7 @@ class Attempts(NamedTuple):
     saddle_objective: Array
     shifts: Array  # The start has been moved so often because a function was not finite.
     enlargements: Array  # The start has been made again so often because it was cramped.
+    collisions: Array  # So many steps have been cut short as they would be at a kink.
     ending: Array  # The solve ends with this status after the next test, unless that passes.
 
 

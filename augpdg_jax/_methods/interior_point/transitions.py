@@ -210,7 +210,13 @@ def _failed(here: Evaluation, state: State) -> State:
     count = state.attempts.number
     restoring = (count == 0) & (state.witness.objective == jnp.inf)
     again = _another_attempt(here, state, restoring=restoring, funnel=_narrower(state))
-    return cases(state, (count + 1 < tuned.TRIES, again), otherwise=_end(state, Status.STALLED))
+    # Another start would only end at the same kink or jump.
+    hopeful = (count + 1 < tuned.TRIES) & (state.attempts.collisions == 0)
+    return cases(state, (hopeful, again), otherwise=_end(state, Status.STALLED))
+
+
+def _rough(here: Evaluation, state: State) -> State:
+    return _end(state, Status.STALLED)
 
 
 def _limit(here: Evaluation, state: State) -> State:
@@ -231,6 +237,7 @@ _RESPONSES: dict[Event, Callable[[Evaluation, State], State]] = {
     Event.PLATEAU: _plateau,
     Event.INFEASIBLE: _infeasible,
     Event.FAILED: _failed,
+    Event.ROUGH: _rough,
     Event.LIMIT: _limit,
 }
 

@@ -1,0 +1,225 @@
+"""The smooth program that stands for one with kinks.
+
+Each entry of a kink becomes a variable `t`, with a row `piece - t <= 0` for each of its pieces.
+This epigraph is exact wherever the problem would like `t` to be smaller. Elsewhere a penalty on one
+row's slack holds `t` to that piece. Penalties are data, so one program serves every sign.
+A norm needs no row. Where the problem would like it to be larger, it is left as it was written.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._compiler.tracing.cache import Cache
+from .._compiler.tracing.code import describe, trace
+from .._core import settings
+from .._core.arrays import Layout, PyTree, join
+from .._problem.model import Model
+from .._problem.program import Constants, Program
+from . import rewriting, sites
+from .kinds import Kink
+from .sites import Findings, Site
+
+FUNCTIONS = "objective", "inequality", "equality"
+_NO_BOUND = {"lower": -np.inf, "upper": np.inf}
+
+
+class Modes(NamedTuple):
+    """The data that say how the smooth program treats each kink."""
+
+    side: Array  # An entry is its largest piece (1), its smallest (-1), or left as written (0).
+    penalty: Array  # The objective pays this much for each row's slack.
+    floor: Array  # Each norm's variable stays above this.
+
+
+@dataclass(eq=False)
+class Lifting:
+    """A program's kinks. Their entries lie in one vector, with those of the norms last."""
+
+    shapes: Model  # This is the user's model, with the shape of each number in its place.
+    findings: dict[str, Findings]
+
+    @property
+    def written(self) -> Program:
+        return self.shapes.program
+
+    @property
+    def is_doubtful(self) -> bool:
+        return any(site.doubt for site in self.sites)
+
+    @functools.cached_property
+    def sites(self) -> list[Site]:
+        found = (site for each in self.findings.values() for site in each.sites.values())
+        return sorted(found, key=lambda site: site.kind.is_cone)
+
+    @functools.cached_property
+    def entries(self) -> Layout:
+        return Layout(None, tuple(site.shape for site in self.sites))
+
+    def for_entries(self, values: Sequence[Any]) -> np.ndarray:
+        """Repeats each site's value for all its entries."""
+        return np.repeat(values, list(map(math.prod, self.entries.shapes)))
+
+    @functools.cached_property
+    def owner(self) -> np.ndarray:
+        """The entry that each row belongs to."""
+        counts = self.for_entries([site.pieces for site in self.sites])
+        return np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+
+    @functools.cached_property
+    def is_cone(self) -> np.ndarray:
+        """For each entry, whether it is a norm."""
+        return self.for_entries([site.kind.is_cone for site in self.sites])
+
+    @functools.cached_property
+    def cones(self) -> int:
+        """So many entries are norms."""
+        return int(self.is_cone.sum())
+
+    def describe(self) -> str:
+        labels = ", ".join(dict.fromkeys(site.kind.label for site in self.sites))
+        return f"{self.entries.size:,} entries of {labels}"
+
+    def blank_modes(self, lanes: tuple[int, ...] = ()) -> Modes:
+        sizes = self.entries.size, len(self.owner), self.cones
+        return Modes(*(np.zeros((*lanes, n), self.written.dtype) for n in sizes))  # type: ignore[arg-type]
+
+    def split(self, t: Array) -> list[Array]:
+        """The two leaves that the entries add to the variables. Only the norms' has a bound."""
+        return [t[: len(t) - self.cones], t[len(t) - self.cones :]]
+
+    def evaluate(
+        self,
+        names: Sequence[str],
+        constants: Constants,
+        arguments: Sequence[Array],
+        visit: rewriting.Visit,
+        given: Sequence[Array],
+    ) -> tuple[dict[str, list[Array]], PyTree]:
+        """These functions' results, and their sites' reports as vectors.
+
+        `given` are vectors of entries, and each visit gets its own part of them.
+        """
+        parts = dict(
+            zip(self.sites, zip(*map(self.entries.split, given), strict=True), strict=True)
+        )
+        results, reports = {}, {}
+        for name in names:
+            inputs = [*constants[name], *arguments]
+            results[name], found = rewriting.evaluate(self.findings[name], inputs, visit, parts)
+            reports.update(found)
+        ordered = [reports[site] for site in self.sites if site in reports]
+        dtype = self.written.dtype
+        return results, jax.tree.map(lambda *a: join(a, dtype), *ordered) if ordered else None
+
+    def model(self, written: Model, modes: Modes, filler: Any = None) -> Model:
+        """The smooth model. Given a `filler`, it uses that in place of an infinite bound."""
+        constants = written.constants | {
+            name: [a for source in self._sources(name) for a in written.constants[source]]
+            for name in FUNCTIONS
+            if name in self.program.code
+        }
+        bounds: dict[str, Any] = {}
+        for side, none in _NO_BOUND.items():
+            needed = side == "lower" and self.cones and side not in self.written.code
+            if side in written.bounds or needed:
+                free = np.array(none, self.written.dtype) if filler is None else filler
+                given = written.bounds.get(side, [free] * len(self.written.variables.shapes))
+                bounds[side] = [*given, free, modes.floor if side == "lower" else free]
+        return Model(self.program, constants, bounds, [*written.params, *modes])
+
+    @functools.cached_property
+    @settings.own()
+    def program(self) -> Program:
+        """Its variables are the user's and then `t`. Its params are the user's and the modes."""
+        written, dtype = self.written, self.written.dtype
+        leaves = [jax.ShapeDtypeStruct(shape, dtype) for shape in written.variables.shapes]
+        t = jax.eval_shape(self.split, jax.ShapeDtypeStruct((self.entries.size,), dtype))
+        params, modes = self.shapes.params, jax.tree.map(describe, self.blank_modes())
+        code = {}
+        for name in dict.fromkeys([*written.code, "inequality"]):
+            if name in FUNCTIONS:
+                constants = [self.shapes.constants[source] for source in self._sources(name)]
+                smooth = functools.partial(self._function, name)
+                code[name] = trace(smooth, constants, leaves, t, params, modes).pruned()
+            else:
+                bound = functools.partial(self._bound, name)
+                code[name] = trace(bound, self.shapes.constants[name], params, modes)
+        rough = any(found.rough for found in self.findings.values()) or self.is_doubtful
+        return Program(dtype, Layout.of((written.variables.tree(leaves), *t)), code, rough)
+
+    def _sources(self, name: str) -> list[str]:
+        """The user's functions that this function of the smooth program evaluates."""
+        needs_rows = name != "equality"
+        return [n for n, each in self.findings.items() if n == name or (needs_rows and each.sites)]
+
+    def _function(
+        self, name: str, constants: list[Any], x: Any, t: Any, params: Any, modes: Modes
+    ) -> PyTree:
+        sources = self._sources(name)
+        named, given = dict(zip(sources, constants, strict=True)), (jnp.concatenate(t), modes.side)
+        results, rows = self.evaluate(sources, named, [*x, *params], _lifted, given)
+        if name == "objective":  # An absent row is -inf, so its product with zero would be NaN.
+            return results[name][0] - jnp.sum(modes.penalty * jnp.where(modes.penalty > 0, rows, 0))
+        own = self.written.layout(name).tree(results.get(name, []))
+        return (own, rows) if name == "inequality" else own
+
+    def _bound(self, side: str, constants: Any, params: Any, modes: Modes) -> list[Array]:
+        free = jnp.asarray(_NO_BOUND[side], self.written.dtype)
+        given = self.written.code[side](constants, *params)
+        return [*given, free, modes.floor if side == "lower" else free]
+
+
+def _lifted(site: Site, kink: Kink, given: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The result with `t` in place of the kink's value, and the rows that hold `t` up."""
+    t, mode = (a.astype(kink.value.dtype) for a in given)
+    if site.kind.is_cone:
+        value = jnp.where(mode != 0, kink.pieces(t)[..., 0], kink.value)
+        return value, jnp.full((*t.shape, 1), -jnp.inf, t.dtype)
+    side = kink.side if isinstance(kink.side, int) else mode
+    value = side * t
+    rows = (side if isinstance(side, int) else side[..., None]) * kink.pieces(value) - t[..., None]
+    if site.doubt:
+        value = jnp.where(mode != 0, value, kink.value)
+        rows = jnp.where(mode[..., None] != 0, rows, -jnp.inf)
+    return kink.result(value), rows
+
+
+_found: Cache[tuple[Program, Lifting | None]] = Cache(256)
+
+
+@settings.own()
+def examine(model: Model) -> tuple[Model, Lifting | None]:
+    """The model, marked if it may not be smooth, and its kinks if it has any that can be lifted."""
+    program, lifting = _found.get(model.program, lambda: _examined(model))
+    return replace(model, program=program), lifting
+
+
+def _examined(model: Model) -> tuple[Program, Lifting | None]:
+    program, count = model.program, len(model.program.variables.shapes)
+    codes = {name: program.code[name] for name in FUNCTIONS if name in program.code}
+    if not any(map(sites.may_have_kinks, codes.values())):
+        return program, None
+
+    def inputs(name: str) -> list[Any]:
+        kinds = (variable.aval for variable in program.code[name].body.jaxpr.invars)
+        return [jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in kinds]
+
+    first = {name: len(constants) for name, constants in model.constants.items()}
+    findings = {
+        name: sites.find(code, range(first[name], first[name] + count), name == "equality")
+        for name, code in codes.items()
+    }
+    program = replace(program, rough=any(each.sites or each.rough for each in findings.values()))
+    if not any(each.sites for each in findings.values()):
+        return program, None
+    constants = {name: inputs(name)[: first[name]] for name in program.code}
+    shapes = Model(program, constants, {}, inputs("objective")[first["objective"] + count :])
+    return program, Lifting(shapes, findings)

@@ -1,0 +1,78 @@
+"""Chooses how the smooth program treats each kink, and gives it a start."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._core.arrays import finite_or
+from .lifting import Lifting, Modes
+from .sight import Rows, Sight
+from .sites import Doubt
+
+_MARGIN = 4  # A penalty is so many times what the kink's value is known to be worth.
+_GROWTH = 30  # A penalty that has proved too weak grows by this factor.
+
+
+class Changes(NamedTuple):
+    """What a round has shown that the entries need."""
+
+    lift: Array  # These are to be lifted, though they may be part of a smooth function.
+    strengthen: Array  # These need a penalty, or a stronger one.
+    switch: Array  # The penalty moves to these rows.
+
+
+def floors(lifting: Lifting, seen: Sight, tol: Array) -> Array:
+    """How near to its apex each norm is followed. Nearer than that, its slope is mere rounding."""
+    change = lifting.split(seen.change)[1]
+    return tol * jnp.where(change > 0, change, 1)
+
+
+def modes(lifting: Lifting, old: Modes, seen: Sight, changes: Changes, tol: Array) -> Modes:
+    rows, doubt = Rows(lifting.owner), lifting.for_entries([s.doubt for s in lifting.sites])
+    lifted = (doubt == Doubt.NONE) | changes.lift | ((old.side != 0) & seen.agrees)
+    lifted |= (doubt == Doubt.CURVED) & seen.convex
+    lifted &= ~(lifting.is_cone & (seen.concave | changes.strengthen))
+
+    # A constraint's multiplier may not be known yet, so the objective's change stands in for it.
+    worth = jnp.where(seen.objective_change > 0, seen.objective_change, jnp.abs(seen.objective))
+    guess = finite_or(jnp.where(worth > 0, worth, 1) / seen.change, 1)
+    strength = rows.sum(old.penalty)
+    least = jnp.maximum(_MARGIN * jnp.abs(seen.price), guess)
+    wanted = seen.concave | changes.strengthen | ((doubt != Doubt.NONE) & ~seen.convex)
+    strength = jnp.where(changes.strengthen, _GROWTH * strength, strength)
+    strength = jnp.where(wanted, jnp.maximum(strength, least), strength)
+
+    # A penalty stays on its piece for as long as that is among the largest.
+    kept = (old.penalty > 0) & (seen.leads | seen.ties)
+    held = jnp.where(rows.spread(rows.any(kept)), kept, seen.leads)
+    held = jnp.where(rows.spread(rows.any(changes.switch)), changes.switch, held)
+    return Modes(
+        side=jnp.where(lifted, seen.side, 0),
+        penalty=jnp.where(held & rows.spread(lifted & ~lifting.is_cone), rows.spread(strength), 0),
+        floor=jnp.where(lifting.split(lifted)[1], floors(lifting, seen, tol), -jnp.inf),
+    )
+
+
+def values(lifting: Lifting, new: Modes, seen: Sight, warm: ArrayLike) -> Array:
+    """Each `t` begins at its kink's value. One that is not lifted only needs to be harmless."""
+    plain, norms = lifting.split(jnp.where(new.side != 0, finite_or(seen.value, 1), 1))
+    # A cold start keeps away from a norm's apex, where the curvature has no limit.
+    least = jnp.where(warm, new.floor, jnp.maximum(lifting.split(seen.change)[1], new.floor))
+    return jnp.concatenate([plain, jnp.maximum(norms, least)])
+
+
+def multipliers(lifting: Lifting, new: Modes, seen: Sight, known: Array, stale: Array) -> Array:
+    """The rows' multipliers for a warm start.
+
+    Less its penalty, a row's multiplier is its piece's share of the entry's price. `known` has the
+    last round's shares, which still hold except for the `stale` entries.
+    """
+    rows, penalised = Rows(lifting.owner), new.penalty > 0
+    sharing = jnp.where(rows.spread(rows.any(penalised)), penalised, seen.leads | seen.ties)
+    even = rows.spread(seen.price / rows.sum(sharing.astype(known.dtype)))
+    shares = jnp.where(rows.spread(stale), jnp.where(sharing, even, 0), known)
+    return jnp.where(
+        rows.spread((new.side != 0) & ~lifting.is_cone), jnp.maximum(shares + new.penalty, 0), 0
+    )

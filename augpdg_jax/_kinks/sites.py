@@ -1,0 +1,120 @@
+"""Finds a function's kinks, and its other operations that may not be smooth."""
+
+import enum
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+
+from .._compiler.tracing import walk
+from .._compiler.tracing.code import Code
+from .._core.arrays import is_floating
+from . import flow, graph
+from .flow import ORDERINGS, Forms, Reach
+from .graph import Block, Node, Value
+from .kinds import KINDS, LARGEST_MAGNITUDE, Kind
+
+# These may jump, or have kinks that cannot be written with a few smooth pieces.
+_ROUGH = frozenset(
+    "argmax argmin ceil clamp eig eigh floor rem round sign sort svd top_k".split()  # noqa: SIM905
+)
+_SUSPECTS = _ROUGH | ORDERINGS | (set(KINDS) - {"select_n"})
+
+
+class Doubt(enum.IntEnum):
+    """Smooth functions are written with kinks too, as Huber's loss is. This says how likely."""
+
+    NONE = 0  # The kink enters the objective or an inequality linearly, so it is surely real.
+    CURVED = 1  # A smooth function of it, or an equality, may hide it.
+    CONDITIONAL = 2  # It decides a `where`, or is a `where` between curved branches.
+
+
+@dataclass(eq=False)
+class Site:
+    """One kink of the user's code."""
+
+    node: Node
+    kind: Kind
+    doubt: Doubt
+    shape: tuple[int, ...]  # This is its entries', after the lengths of any scans around it.
+    pieces: int  # Each entry has so many.
+
+
+class Findings(NamedTuple):
+    block: Block
+    sites: dict[Node, Site]
+    passed: set[Node]  # These are calls of `abs` whose reader does their work.
+    rough: list[tuple[str, Node]]  # These are out of reach. Each comes with a name for the user.
+
+
+def may_have_kinks(code: Code) -> bool:
+    return any(equation.primitive.name in _SUSPECTS for equation in code.operations)
+
+
+def find(code: Code, variables: Sequence[int], is_equality: bool) -> Findings:
+    """`variables` are the positions of those inputs of the code."""
+    block = graph.read(code.body)
+    nodes = list(block.all_nodes())
+    forms = flow.forms(nodes, [block.inputs[i] for i in variables])
+    kinds = {node: KINDS[node.name] for node in nodes if _is_kink(node, forms)}
+    passed = {n for n in kinds if n.name == "abs" and _is_absorbed(n.outputs[0], block, kinds)}
+    for node in passed:
+        del kinds[node]
+        kinds.update((r, LARGEST_MAGNITUDE) for r in node.outputs[0].readers if r in kinds)
+
+    def is_plain(node: Node) -> bool:
+        return node in passed or (node in kinds and kinds[node].is_plain(node, forms))
+
+    results = dict.fromkeys(block.outputs, Reach.CURVED if is_equality else Reach.LINEAR)
+    reaches = flow.reaches(nodes, results, forms, is_plain)
+    live = [n for n in nodes if any(reaches[v] and forms[v].varies for v in n.outputs)]
+    sites = {
+        node: _site(node, kinds[node], reaches[node.outputs[0]], is_plain(node))
+        for node in live
+        if node in kinds
+    }
+    rough = [(name, n) for n in live if n not in kinds and (name := _roughness(n, forms))]
+    return Findings(block, sites, passed, rough)
+
+
+def _is_kink(node: Node, forms: Forms) -> bool:
+    if node.name not in KINDS or not forms[node.outputs[0]].varies:
+        return False
+    operand, result = node.equation.invars[-(node.name == "select_n")], node.equation.outvars[0]
+    real = is_floating(operand.aval) and is_floating(result.aval) and result.aval.size > 0
+    return real and KINDS[node.name].applies(node, forms)
+
+
+def _is_absorbed(magnitude: Value, block: Block, kinds: dict[Node, Kind]) -> bool:
+    """Whether the result of an `abs` is only squared, or only has its largest entry taken."""
+    readers = magnitude.readers
+    absorbs = (flow.is_square(r) or (r.name == "reduce_max" and r in kinds) for r in readers)
+    return magnitude not in block.outputs and all(absorbs)
+
+
+def _site(node: Node, kind: Kind, reach: Reach, is_plain: bool) -> Site:
+    def pieces(*operands: jax.Array) -> jax.Array:
+        kink = kind.pose(node.equation, *operands)
+        return kink.pieces(kink.value)
+
+    operands = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in node.equation.invars)
+    *shape, count = jax.eval_shape(pieces, *operands).shape
+    doubt = Doubt(reach - Reach.LINEAR) if is_plain else Doubt.CONDITIONAL
+    return Site(node, kind, doubt, (*node.lengths, *shape), count)
+
+
+def _roughness(node: Node, forms: Forms) -> str:
+    """What to call this operation if it may not be smooth, and otherwise nothing."""
+    if node.name in _ROUGH:
+        return node.name
+    if node.name == "link":
+        return ""
+    if node.name == "_interp":
+        return "interp" * any(forms[value].varies for value in node.inputs[:2])
+    if any(forms[value].ordered for value in node.inputs) and not forms[node.outputs[0]].ordered:
+        return "where" if node.name == "select_n" else "a comparison"
+    if node.name == "cond":
+        inner = (e for body in walk.bodies(node.equation) for e in walk.equations(body.jaxpr))
+        return "cond" * any(equation.primitive.name in _SUSPECTS for equation in inner)
+    return ""
