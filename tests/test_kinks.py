@@ -58,6 +58,20 @@ def test_each_kind_of_kink(name):
     assert (np.asarray(found.x)[np.equal(expected, 0)] == 0).all()
 
 
+@pytest.mark.parametrize(
+    ("order", "units", "expected"),
+    [
+        (1, [1e-9, 1, 1e9], [2, 0, -1]),
+        (2, [1e-9] * 3, TARGET * (1 - 1 / np.linalg.norm(TARGET))),
+    ],
+)
+def test_a_tiny_unit_does_not_pass_for_zero(order, units, expected):
+    cost = nearest(lambda u: jnp.linalg.norm(u, order)).objective
+    found = ap.solve(Problem(lambda x: cost(x / np.array(units))), np.zeros(3))
+    assert found.success
+    np.testing.assert_allclose(found.x / np.array(units), expected, atol=1e-7)
+
+
 # Its minimum is the soft threshold of `a`, as long as the weight is positive.
 THRESHOLD = Problem(lambda x, p: (x - p["a"]) ** 2 / 2 + p["weight"] * jnp.abs(x))
 LANES = {"a": np.array([2.0, 0.5, -3, 0, 1]), "weight": np.array([1.0, 1, 2, -1, 0])}
@@ -135,8 +149,9 @@ def test_multistart_finds_both_sides_of_a_ridge():
     np.testing.assert_allclose(np.sort(found.minima.x), [-0.5, 0.5], atol=1e-7)
 
 
-def test_a_point_that_is_stationary_on_one_side_of_a_ridge_is_left():
-    found = ap.solve(Problem(lambda x: x**2 - jnp.maximum(x, 0)), -1.0)
+@pytest.mark.parametrize("outer", [lambda f: f, jnp.exp])
+def test_a_point_that_is_stationary_on_one_side_of_a_ridge_is_left(outer):
+    found = ap.solve(Problem(lambda x: outer(x**2 - jnp.maximum(x, 0))), -1.0)
     assert found.success and found.x == pytest.approx(0.5)
 
 

@@ -17,6 +17,7 @@ from .._core.solution import Multipliers, Residuals, Solution, Status
 from .._kinks import course, lifting
 from .._kinks.course import Course, Request, Round
 from .._kinks.lifting import Lifting, Modes
+from .._kinks.sight import least_sizes
 from .._methods.method import LaneMethod, Method
 from .._plan import planner
 from .._plan.plan import Plan
@@ -82,23 +83,34 @@ class Rounds:
     @settings.own()
     def search(self, job: Job, run: Runner) -> Course:
         """Runs rounds until every lane is done."""
-        later = solving.is_for_later(job)
+        later, now = solving.is_for_later(job), self._blank()
+        found = [now.answer, now.lifted]
+
+        def solved(now: Course, which: int) -> Solution:
+            view = View(job.asked.model, now.answer.steps)
+            return run(self.call(job, now, which), self._flags(which), view)
+
+        # A function that may be smooth is solved first, so that it need not pay for a review.
+        if not later and self.lifting.is_doubtful and not job.asked.start.warm:
+            now = _as_written(now, job.asked.max_steps)
+            found[0] = solved(now, 0)
+            if not _any(self._each_lane(course.needs_review, job.asked, found[0]), lambda a: a):
+                return now._replace(answer=found[0])
+        least = self._each_lane(_least_sizes, job.asked)
 
         def one_round(carry: tuple[Course, list[Solution]]) -> tuple[Course, list[Solution]]:
-            now, found = self._review(job, *carry), list(carry[1])
-            for which, limit in enumerate(now.limits):
-                if later or _any(limit, lambda a: a >= 0):
-                    view = View(job.asked.model, now.answer.steps)
-                    found[which] = run(self.call(job, now, which), self._flags(which), view)
-            return now, found
+            now = self._each_lane(course.review, job.asked, least, carry[0], *carry[1])
+            wanted = (later or _any(limit, lambda a: a >= 0) for limit in now.limits)
+            return now, [solved(now, k) if due else carry[1][k] for k, due in enumerate(wanted)]
 
-        now = self._blank()
-        carry = now, [now.answer, now.lifted]
+        def goes_on(carry: tuple[Course, list[Solution]]) -> Any:
+            rounds, done = carry[0].round, int(Round.DONE)
+            return jnp.any(rounds != done) if later else _any(rounds, lambda a: a != done)
+
+        carry = now, found
         if later:
-            return jax.lax.while_loop(
-                lambda c: jnp.any(c[0].round != Round.DONE), one_round, carry
-            )[0]
-        while _any(carry[0].round, lambda a: a != int(Round.DONE)):
+            return jax.lax.while_loop(goes_on, one_round, carry)[0]
+        while goes_on(carry):
             carry = one_round(carry)
         return carry[0]
 
@@ -135,17 +147,18 @@ class Rounds:
             model, start = self.lifting.model(model, Modes(True, True, True), False), True  # type: ignore[arg-type,assignment]
         return Call(model, start, False, False, True, False)  # type: ignore[arg-type]
 
-    def _review(self, job: Job, now: Course, found: list[Solution]) -> Course:
-        arguments, later = (job.asked, now, *found), solving.is_for_later((job, now))
+    def _each_lane(self, function: Callable[..., Any], asked: Request, *own: PyTree) -> Any:
+        """`function(lifting, asked, *own)`, compiled. In a batch, `own` has the lanes' axis."""
         where = self.use.placement
         if self.varies is None:
-            plain = later or where.accelerator
-            options = () if plain else xla_cpu.quick_compilation(job.asked.model, False)
-            return compiled(course.review, self.lifting, options=options)(*arguments)  # type: ignore[no-any-return]
-        width = max(1, _NUMBERS_AT_ONCE // (len(self.lifting.owner) + job.asked.model.size))
-        shared, own = split(arguments, (self.varies, True, True, True))
-        review = compiled(_review_lanes, self.lifting)
-        return chunks.run(review, shared, own, where, width, width, False)  # type: ignore[no-any-return]
+            plain = solving.is_for_later((asked, own)) or where.accelerator
+            options = () if plain else xla_cpu.quick_compilation(asked.model, False)
+            return compiled(function, self.lifting, options=options)(asked, *own)
+        width = max(1, _NUMBERS_AT_ONCE // (len(self.lifting.owner) + asked.model.size))
+        lanes = split((np.zeros(self.lanes, bool), asked, own), (True, self.varies, True))
+        return chunks.run(
+            compiled(_mapped, function, self.lifting), *lanes, where, width, width, False
+        )
 
     def _blank(self) -> Course:
         lifting, dtype = self.lifting, self.lifting.written.dtype
@@ -173,8 +186,29 @@ class Rounds:
         return Course(count, (count, count), modes, start, count, no, answer, lifted, no, number)
 
 
-def _review_lanes(lifting: Lifting, shared: Shared, own: list[Array], _: Array) -> Course:
-    return jax.vmap(lambda lane: course.review(lifting, *shared.fill(lane)))(own)
+def _as_written(blank: Course, max_steps: Array) -> Course:
+    """The course whose first round solves the problem as it was written."""
+    count, unknown = blank.round, blank.level + np.nan
+    return blank._replace(
+        round=count + int(Round.WRITTEN),
+        limits=(count + int(max_steps), count - 1),
+        answer=replace(blank.answer, residuals=Residuals(unknown, unknown, unknown)),
+        level=blank.level + np.inf,
+    )
+
+
+def _mapped(
+    function: Callable[..., Any], lifting: Lifting, shared: Shared, own: list[Array], _: Array
+) -> PyTree:
+    def on_lane(lane: list[Array]) -> PyTree:
+        _, asked, rest = shared.fill(lane)  # The first leaf only ensures that there are lanes.
+        return function(lifting, asked, *rest)
+
+    return jax.vmap(on_lane)(own)
+
+
+def _least_sizes(lifting: Lifting, asked: Request) -> Array:
+    return least_sizes(lifting, asked.model, asked.start)
 
 
 def _any(array: Array, test: Callable[[Any], Any]) -> bool:

@@ -22,7 +22,7 @@ from .._problem.start import Start
 from . import posing
 from .lifting import Lifting, Modes
 from .posing import Changes
-from .sight import Rows, Sight, look, probe_length
+from .sight import Rows, Sight, is_on_a_ridge, look, probe_length
 from .sites import Doubt
 
 _SETBACKS = 5  # After so many rounds that bring no lower point, the solve gives up.
@@ -73,9 +73,12 @@ class _Faults(NamedTuple):
 
 
 def review(
-    lifting: Lifting, asked: Request, old: Course, written: Solution, lifted: Solution
+    lifting: Lifting, asked: Request, least: Array, old: Course, written: Solution, lifted: Solution
 ) -> Course:
-    """`written` and `lifted` are the two programs' results. Only that of the last round counts."""
+    """`written` and `lifted` are the two programs' results. Only that of the last round counts.
+
+    `least` has the sizes of the variables that are near zero.
+    """
     (model, start, tol, max_steps), dtype = asked, asked.model.dtype
     begins, was_lifted = old.round == Round.NONE, old.round >= Round.LIFTED
     found = select(was_lifted, own_part(lifted), written)
@@ -86,7 +89,8 @@ def review(
     x = jnp.where(was_lifted & (status == Status.UNBOUNDED), join(old.start.x[:count], dtype), x)
     y = _vector((found.multipliers.inequality, found.multipliers.equality), dtype)
     y = jnp.where(begins, y0, y)
-    seen = look(lifting, model, x, y, old.modes.side, x0, tol)
+    active = (lifted.multipliers.inequality[1] > 0) | Rows(lifting.owner).spread(_on_floor(lifted))
+    seen = look(lifting, model, x, y, old.modes.side, active, least, tol)
 
     solved, steps = status == Status.SOLVED, old.answer.steps + jnp.where(begins, 0, found.steps)
     margin = tol * (jnp.abs(seen.objective) + seen.objective_change)
@@ -129,6 +133,15 @@ def review(
     return select(old.round == Round.DONE, old, new)
 
 
+def needs_review(_: Lifting, asked: Request, written: Solution) -> Array:
+    """Whether kinks may have had a part in this result of the problem as it was written."""
+    stuck = (written.status == Status.STALLED) | (written.status == Status.NONFINITE)
+    found, dtype = written.multipliers, asked.model.dtype
+    x, y = _vector(written.x, dtype), _vector((found.inequality, found.equality), dtype)
+    free = _vector(found.lower, dtype) + _vector(found.upper, dtype) == 0
+    return stuck | (written.success & is_on_a_ridge(asked.model, x, y, free, asked.tol))
+
+
 def own_part(lifted: Solution) -> Solution:
     """A solution of the smooth program, without what the lifting has added."""
     found = lifted.multipliers
@@ -148,11 +161,15 @@ def _vector(tree: object, dtype: jnp.dtype) -> Array:
     return join(jax.tree.leaves(tree), dtype)
 
 
+def _on_floor(lifted: Solution) -> Array:
+    return jnp.concatenate(lifted.multipliers.lower[1:]) > 0
+
+
 def _faults(lifting: Lifting, old: Course, lifted: Solution, seen: Sight, tol: Array) -> _Faults:
     rows, y, penalty = Rows(lifting.owner), lifted.multipliers.inequality[1], old.modes.penalty
     on = (old.modes.side != 0) & (old.round >= Round.LIFTED)
     # By complementarity, a positive multiplier shows that `t` lies on that piece, or on its floor.
-    on_floor = jnp.concatenate(lifted.multipliers.lower[1:]) > 0
+    on_floor = _on_floor(lifted)
     miss = jnp.abs(jnp.concatenate(lifted.x[1:]) - seen.value)
     held, touching = penalty > 0, seen.leads | seen.ties | (y > 0)
     coarse = lifting.split(on_floor)[1] & (

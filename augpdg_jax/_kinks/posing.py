@@ -58,9 +58,10 @@ def modes(lifting: Lifting, old: Modes, seen: Sight, changes: Changes, tol: Arra
 def values(lifting: Lifting, new: Modes, seen: Sight, warm: ArrayLike) -> Array:
     """Each `t` begins at its kink's value. One that is not lifted only needs to be harmless."""
     plain, norms = lifting.split(jnp.where(new.side != 0, finite_or(seen.value, 1), 1))
-    # A cold start keeps away from a norm's apex, where the curvature has no limit.
-    least = jnp.where(warm, new.floor, jnp.maximum(lifting.split(seen.change)[1], new.floor))
-    return jnp.concatenate([plain, jnp.maximum(norms, least)])
+    # A cold start keeps away from a norm's apex, where the curvature has no limit. It also keeps
+    # off the best `t`, where nothing has a slope from which to judge the scale of `t`.
+    norms = jnp.where(warm, norms, 2 * norms + lifting.split(seen.change)[1])
+    return jnp.concatenate([plain, jnp.maximum(norms, new.floor)])
 
 
 def multipliers(lifting: Lifting, new: Modes, seen: Sight, known: Array, stale: Array) -> Array:

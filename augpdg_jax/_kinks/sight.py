@@ -12,6 +12,8 @@ from .._core.arrays import finite_or, join, largest
 from .._linalg.probing import irregular
 from .._problem import interior
 from .._problem.model import Model
+from .._problem.start import Start
+from .._problem.variable_scales import first_scales
 from .kinds import Kink
 from .lifting import Lifting
 from .sites import Site
@@ -73,12 +75,43 @@ def probe_length(tol: Array) -> Array:
     return tol**0.75
 
 
+def is_on_a_ridge(model: Model, x: Array, y: Array, free: Array, tol: Array) -> Array:
+    """Whether the Lagrangian falls beside a KKT point. This test needs no derivatives."""
+    model, step = model.kept_inside(), probe_length(tol)
+    move = jnp.where(free, step * jnp.maximum(jnp.abs(x), 1) * _signed(x), 0)
+
+    def values(x: Array) -> tuple[Array, Array]:
+        objective = model.objective(x)
+        return objective, objective + jnp.sum(jnp.where(y != 0, y * model.rows(x), 0))
+
+    points = jnp.stack([x, model.project(x + move), model.project(x - move)])
+    objective, lagrangian = jax.vmap(values)(points)
+    change = step * jnp.abs(objective[0]) + largest(objective - objective[0])
+    return jnp.any(lagrangian < lagrangian[0] - jnp.sqrt(tol) * change)
+
+
+def least_sizes(lifting: Lifting, model: Model, start: Start) -> Array:
+    """The size that each variable is taken to have when it is near zero."""
+    x = model.project(start.packed(model)[0])
+    # The smooth program has a slope even where the start lies on a norm's apex.
+    smooth = lifting.model(model, lifting.blank_modes()).kept_inside()
+    point = jnp.concatenate([x, lifting.is_cone.astype(x.dtype)])
+    return jnp.minimum(first_scales(smooth, point, thorough=False).variables[: len(x)], 1)
+
+
 def look(
-    lifting: Lifting, model: Model, x: Array, y: Array, old_side: Array, x0: Array, tol: Array
+    lifting: Lifting,
+    model: Model,
+    x: Array,
+    y: Array,
+    old_side: Array,
+    active: Array,
+    least: Array,
+    tol: Array,
 ) -> Sight:
-    """`y` has the multipliers of the user's constraints, and `x0` is the user's start."""
+    """`y` has the user's multipliers, and `active` marks the rows that the last round has met."""
     rows, step = Rows(lifting.owner), probe_length(tol)
-    move = step * _sizes(x, x0) * _signed(x)
+    move = step * jnp.maximum(jnp.abs(x), least) * _signed(x)
     nudge = jnp.zeros(lifting.entries.size, x.dtype)
 
     def at(x: Array, nudge: Array) -> tuple[tuple[Array, Array, Array], Array]:
@@ -123,9 +156,10 @@ def look(
     concave = (jnp.min(jnp.stack(rising), axis=0) < 0) | (in_equalities != 0)
 
     # A variable that is no larger than Newton's step on to its kinks is zero but for rounding.
-    closing = jnp.where(touches, irregular(gap), 0)
+    closed = touches & active
+    closing = jnp.where(closed, irregular(gap), 0)
     transposed = jax.vjp(lambda pieces: gaps(rows.spread(side) * pieces), pieces)[1]
-    cotangents = jax.vmap(transposed)(jnp.stack([closing, jnp.where(touches, closing * gap, 0)]))[0]
+    cotangents = jax.vmap(transposed)(jnp.stack([closing, jnp.where(closed, closing * gap, 0)]))[0]
     slope, product = jax.vmap(slopes, (None, 0))(jnp.zeros_like(functions), cotangents)[0]
     vanishes = (jnp.abs(x) * slope**2 < 4 * jnp.abs(product)) & (jnp.abs(x) < jnp.abs(move))
 
@@ -171,12 +205,6 @@ def _evaluate(
         names, model.constants, arguments, visit, [nudge]
     )
     return (join([a for name in names for a in results[name]], x.dtype), value, pieces), side
-
-
-def _sizes(x: Array, x0: Array) -> Array:
-    """A variable near zero takes its size from its start, or failing that from the others."""
-    typical = jnp.where(x0 != 0, jnp.abs(x0), largest(x0))
-    return jnp.maximum(jnp.abs(x), jnp.where(typical > 0, jnp.minimum(typical, 1), 1))
 
 
 def _signed(like: Array) -> Array:

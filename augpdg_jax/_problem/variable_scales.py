@@ -50,7 +50,7 @@ def _measure(
     )
 
 
-def first_scales(model: Model, x: Array) -> FirstScales:
+def first_scales(model: Model, x: Array, thorough: bool = True) -> FirstScales:
     """The equilibration that all methods share, with probed norms in place of the matrices."""
     rows, raw_pullback = jax.vjp(model.rows, x)
     no_y, ones, pullback = jnp.zeros_like(rows), jnp.ones_like(x), model.guard(raw_pullback)
@@ -75,7 +75,7 @@ def first_scales(model: Model, x: Array) -> FirstScales:
     bounds = model.bound("lower"), model.bound("upper")
     start = AtStart(x, *bounds, value, finite_or(value / slopes, 0), slope, to_minimum)
     terms = Terms(of_jacobian, of_transposed, curvature, reduce_vectors)
-    scale = equilibrated(without_rounding(start, reduce_vectors), terms, thorough=True)
+    scale = equilibrated(without_rounding(start, reduce_vectors), terms, thorough)
     scale = jnp.where(scale > jnp.finfo(x.dtype).tiny ** tuned.SMALLEST_SCALE_POWER, scale, 1)
     change = jnp.mean(objective_change(slope, curvature(scale), scale))
     return FirstScales(scale, jnp.where(change > 0, change, 1))

@@ -35,7 +35,7 @@ def state(system: System, x: Array, y: Array, warm: Array, refusal: Array) -> St
             still, zero, zero, count, measures, none, zero, inf, zero, zero, inf, no
         ),
         watchdog=parts.Watchdog(still, measures, zero, count, count),
-        progress=parts.Progress(count, inf, inf, count, count, zero, inf, inf, one),
+        progress=parts.Progress(count, inf, inf, count, count, count, zero, inf, inf, one),
         restoration=parts.Restoration(zero, none, inf, no, inf, count, x, inf),
         active_set=parts.ActiveSet(
             x, y, zeros, inf, zero, inf, inf, count, count, count, no, one, one
@@ -43,9 +43,7 @@ def state(system: System, x: Array, y: Array, warm: Array, refusal: Array) -> St
         ray=parts.Ray(x, count),
         origin=parts.Origin(x, scale, nan, zero, zeros, none),
         start=parts.Start(count, zero, no, no, one, one, funnel, zeros, warm, no, no, zero, no),
-        attempts=parts.Attempts(
-            count, count, count, count, inf, count, count, count, count + RUNNING
-        ),
+        attempts=parts.Attempts(count, count, count, count, inf, count, count, count + RUNNING),
         witness=parts.Witness(x, inf),
         best=parts.Best(x, y, zeros, nan, unknown, inf),
         latest=parts.Latest(nan, unknown),

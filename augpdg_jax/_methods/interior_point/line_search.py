@@ -107,12 +107,15 @@ def backtrack(here: Evaluation, state: State) -> State:
     event = jnp.where(failed, jnp.where(violated, Event.BLOCKED, Event.STALLED), Event.NONE)
     # Damping makes a smooth function's model good. Nothing does that at a kink.
     collides = here.finite & (search.backtracks == tuned.TREND) & (old.damping >= tuned.NEAR)
-    collisions = state.attempts.collisions + (collides & here.system.kinds.rough)
+    # Near a solution, rounding and curved constraints refuse steps too. But a kink leaves a slope.
+    sloping = -search.slope * eps**tuned.NEGLIGIBLE_POWER > search.noise
+    collides &= violated | (sloping & (state.latest.residuals.stationarity > tuned.SMALL))
+    collisions = state.progress.collisions + (collides & here.system.kinds.rough)
     event = jnp.where(collisions >= tuned.TREND, Event.ROUGH, event)
     return replace(
         state,
         event=jnp.where(search.backtracks < 0, Event.NONFINITE, event),
-        attempts={"collisions": collisions},
+        progress={"collisions": collisions},
         search={
             "alpha": jnp.where(again | failed, 0, alpha),
             "dual_alpha": shrink * search.dual_alpha,

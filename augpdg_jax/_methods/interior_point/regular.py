@@ -94,7 +94,7 @@ def monitor(here: Evaluation, e: Equations, predictor: Predictor, state: State) 
         (runaway, Event.DIVERGING),
         ((far & violated) | progress.has_broken_down(state), Event.FAILED),
         (_is_cramped(here, jammed, state) & ~diverging, Event.CRAMPED),
-        (idle & kinds.rough, Event.ROUGH),
+        (idle & kinds.rough & (new.least_error > tuned.SMALL), Event.ROUGH),
         ((violated & blocked) | (idle & (errors.primal > here.tol)), Event.BLOCKED),
         (idle, Event.STALLED),
         (_is_overdue(here, new.least_objective, violated, state), Event.FAILED),

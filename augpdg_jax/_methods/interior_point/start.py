@@ -63,6 +63,7 @@ def _centred(here: Evaluation, state: State) -> tuple[State, Array]:
 
     origin = Origin(state.origin.x, scale, values.objective, f_scale, values.gradient, weights)
     box, inf = interior(system, scale), jnp.inf
+    counts = {"steps": 0, "idle": 0, "short_steps": 0, "collisions": 0}
     unseen = {"least_error": inf, "least_objective": inf, "gap": inf, "move": inf, "reach": 1}
     return replace(
         state,
@@ -73,7 +74,7 @@ def _centred(here: Evaluation, state: State) -> tuple[State, Array]:
         regularisation={"primal": 1, "dual": 1, "damping": 0, "least_damping": 0},
         search={"alpha": 0, "dual_alpha": 0, "backtracks": -1, "funnel": inf, "exact": False},
         watchdog={"steps_left": 0, "patience": tuned.TREND},
-        progress=unseen | {"steps": 0, "idle": 0, "short_steps": 0, "crossover": tuned.CROSSOVER},
+        progress=unseen | counts | {"crossover": tuned.CROSSOVER},
         origin=choose(fresh, origin, state.origin),
         start={"warm": False},
     ), rows

@@ -140,6 +140,7 @@ class Progress(NamedTuple):
     least_objective: Array
     idle: Array  # For so many steps, neither the error nor the objective has fallen.
     short_steps: Array  # So many steps in a row have been cut very short by the boundary.
+    collisions: Array  # So many steps have been cut short as they would be at a kink.
     crossover: Array  # Active-set steps are tried once the error is below this.
     gap: Array  # This is the latest iterate's mean `s y`, in the objective's scale.
     move: Array  # This is the length of the latest predictor, in the variables' scales.
@@ -221,7 +222,6 @@ class Attempts(NamedTuple):
     saddle_objective: Array
     shifts: Array  # The start has been moved so often because a function was not finite.
     enlargements: Array  # The start has been made again so often because it was cramped.
-    collisions: Array  # So many steps have been cut short as they would be at a kink.
     ending: Array  # The solve ends with this status after the next test, unless that passes.
 
 

@@ -210,9 +210,7 @@ def _failed(here: Evaluation, state: State) -> State:
     count = state.attempts.number
     restoring = (count == 0) & (state.witness.objective == jnp.inf)
     again = _another_attempt(here, state, restoring=restoring, funnel=_narrower(state))
-    # Another start would only end at the same kink or jump.
-    hopeful = (count + 1 < tuned.TRIES) & (state.attempts.collisions == 0)
-    return cases(state, (hopeful, again), otherwise=_end(state, Status.STALLED))
+    return cases(state, (count + 1 < tuned.TRIES, again), otherwise=_end(state, Status.STALLED))
 
 
 def _rough(here: Evaluation, state: State) -> State:
