@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import planted
 import pytest
+from internals import call_of
 from support import assert_solved, status_of
 
 import augpdg_jax as ap
 from augpdg_jax import Problem, Status
-from augpdg_jax._calls import solve
 from augpdg_jax._core.lanes import split
 from augpdg_jax._run import queue, stages
 from augpdg_jax._run.call import blank_solutions
@@ -125,9 +125,7 @@ def test_auto_leaves_a_saddle_without_a_matrix(name, unit, no_factor):
 
 
 def test_a_later_stage_does_not_accept_the_point_that_was_refused(no_factor):
-    call = solve.single_call(
-        Problem(lambda x: (x - 1) ** 2), 1.0, None, None, ap.Auto(), None, None
-    )
+    call = call_of(Problem(lambda x: (x - 1) ** 2), 1.0)
     worker = stages.worker(call.plan.stages[1], 1, Pausing.AT_CHECKS)
 
     @jax.jit
