@@ -75,7 +75,7 @@ def test_a_method_that_is_asked_for_is_kept():
 
 
 def test_a_failed_solve_compiles_nothing_more(compilations):
-    problem = ap.Problem(lambda x, kink: (x - 1) ** 2 + kink * jnp.abs(x - 0.3))
+    problem = ap.Problem(lambda x, kink: (x - 1) ** 2 + kink * jnp.sign(x - 0.3) * (x - 0.3))
     assert ap.solve(problem, 2.0, 0.0).success
     compilations.clear()
     assert ap.solve(problem, 2.0, 5.0).status == ap.Status.STALLED and not compilations

@@ -75,7 +75,8 @@ def first_scales(model: Model, x: Array, thorough: bool = True) -> FirstScales:
     bounds = model.bound("lower"), model.bound("upper")
     start = AtStart(x, *bounds, value, finite_or(value / slopes, 0), slope, to_minimum)
     terms = Terms(of_jacobian, of_transposed, curvature, reduce_vectors)
-    scale = equilibrated(without_rounding(start, reduce_vectors), terms, thorough)
+    # Without constraints there is nothing to balance, and more passes would only shrink the scales.
+    scale = equilibrated(without_rounding(start, reduce_vectors), terms, thorough and rows.size > 0)
     scale = jnp.where(scale > jnp.finfo(x.dtype).tiny ** tuned.SMALLEST_SCALE_POWER, scale, 1)
     change = jnp.mean(objective_change(slope, curvature(scale), scale))
     return FirstScales(scale, jnp.where(change > 0, change, 1))

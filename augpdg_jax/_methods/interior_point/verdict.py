@@ -57,8 +57,8 @@ def judge(
     # Newton's method is slow where the curvature vanishes, which may be at an inflection.
     least, most = tuned.LINEAR_RATES
     slow_steps = old.slow_steps + ((move > least * old.last_move) & (move < most * old.last_move))
-    mostly = (2 * slow_steps > old.steps + 1) & (distance > tuned.FEASIBLE * tol)
-    creeping = slow_steps + mostly > tuned.TREND
+    creeping = (2 * slow_steps > old.steps + 1) & (distance > tuned.FEASIBLE * tol)
+    creeping |= slow_steps > tuned.TREND
     inflection = has_slope & ~kinds.quadratic & creeping & is_below_saddle(here, state)
     saddle = stationary & (inflection | _curves_down(here, e, predictor, stationary, state))
 
