@@ -1,4 +1,4 @@
-"""Smooth constrained optimisation in JAX: batched, differentiable, with an honest status."""
+"""Smooth constrained optimisation in JAX, with batches, derivatives and a status to rely on."""
 
 from . import examples, plots, theory
 from ._api.explain import Explanation, explain

@@ -1,1 +1,1 @@
-"""What users hold, and helpers for pytrees."""
+"""The types that users hold, helpers for pytrees, and the machine's limits."""

@@ -20,7 +20,7 @@ def is_traced(tree: PyTree) -> bool:
 
 
 def is_readable(array: Any) -> bool:
-    """Whether this process can have an array's value now."""
+    """Whether this process can read the array's value now."""
     return not is_traced(array) and getattr(array, "is_fully_addressable", True)
 
 
@@ -29,7 +29,7 @@ def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
 
 
 def first(*cases: tuple[Array | bool, Array | int], otherwise: int = -1) -> Array:
-    """The value of the first case that holds. The default is a status of `RUNNING`."""
+    """The value of the first case whose condition holds. The default, -1, is `RUNNING`."""
     found = jnp.int32(otherwise)
     for holds, value in reversed(cases):
         found = jnp.where(holds, jnp.int32(value), found)
@@ -37,26 +37,27 @@ def first(*cases: tuple[Array | bool, Array | int], otherwise: int = -1) -> Arra
 
 
 def largest(values: Array) -> Array:
-    """The largest magnitude: zero if there is none, NaN if there is one. It has no derivative.
+    """The largest magnitude. It is zero for an empty array, and NaN if any entry is NaN.
 
-    Magnitudes order as their bits do, and integers compare in a quarter of the instructions.
+    The magnitudes are compared as integers, because their bits have the same order and integers
+    take a quarter of the instructions. The result therefore has no derivative.
     """
     bits = jax.lax.bitcast_convert_type(jnp.abs(values), f"int{8 * values.dtype.itemsize}")
     return jax.lax.bitcast_convert_type(jnp.max(bits, initial=0), values.dtype)
 
 
 def dot(a: Array, b: Array) -> Array:
-    """XLA vectorises this, but not `sum(a * b)`."""
+    """The dot product. XLA vectorises `dot`, but it does not vectorise `sum(a * b)`."""
     return jnp.dot(a, b, precision="highest")
 
 
 def at_least(values: Array, floor: Array | float) -> Array:
-    """`maximum`, in a quarter of the instructions. Only a NaN among `values` shows."""
+    """A `maximum` in a quarter of the instructions. It passes on NaN from `values` only."""
     return jnp.where(values < floor, floor, values)
 
 
 def ratio(top: Array, bottom: Array) -> Array:
-    """`top / bottom`, where nothing over nothing is nothing."""
+    """`top / bottom`, with 0 / 0 taken as 0."""
     return jnp.where(top == 0, 0, top / bottom)
 
 
@@ -66,7 +67,7 @@ def finite_or(values: Array, fallback: Array | float) -> Array:
 
 def is_number_list(node: Any) -> bool:
     def is_number(item: Any) -> bool:
-        if isinstance(item, jax.core.Tracer):  # what `jit` makes of a Python number
+        if isinstance(item, jax.core.Tracer):  # `jit` turns a Python number into a weak scalar.
             return item.ndim == 0 and jax.typeof(item).weak_type
         return isinstance(item, numbers.Number | np.bool_)
 
@@ -91,7 +92,7 @@ def _as_array(leaf: Any, name: str) -> Any:
 
 
 def as_arrays(tree: PyTree, name: str) -> PyTree:
-    """Makes an array of each number and each list of numbers. Arrays stay where they are."""
+    """Makes an array of each number and each list of numbers. Arrays keep their device."""
     return jax.tree.map(lambda leaf: _as_array(leaf, name), tree, is_leaf=is_number_list)
 
 
@@ -100,7 +101,7 @@ def is_floating(array: Any) -> bool:
 
 
 def working_dtype(x0: PyTree) -> np.dtype:
-    """The floating dtype of `x0`. Integers and Python numbers follow the other leaves."""
+    """The floating dtype of `x0`. Integers and Python numbers take that of the other leaves."""
     typed = [
         jax.dtypes.canonicalize_dtype(leaf.dtype)
         for leaf in jax.tree.leaves(x0)
@@ -115,7 +116,7 @@ def working_dtype(x0: PyTree) -> np.dtype:
 def cast(array: Any, dtype: np.dtype) -> Any:
     if array.dtype == dtype and not getattr(array, "weak_type", False):
         return array
-    with np.errstate(over="ignore"):  # a bound of 1e300 is rightly infinite in float32
+    with np.errstate(over="ignore"):  # A bound of 1e300 should become infinite in float32.
         return array.astype(dtype)
 
 
@@ -150,8 +151,9 @@ class Layout:
     def conform(self, value: PyTree, name: str, lead: tuple[int, ...] | None = None) -> list[Any]:
         """The leaves of `value`, checked against this layout.
 
-        With `lead`, each has exactly those axes and then its own. Without it, `value` is a bound:
-        a number serves for a whole subtree, and a leaf need only broadcast.
+        With `lead`, each leaf must have exactly those leading axes and then the layout's shape.
+        Without `lead`, `value` is a bound, so one number may stand for a whole subtree, and a leaf
+        only needs to broadcast.
         """
         template = self.tree([jax.ShapeDtypeStruct(shape, float) for shape in self.shapes])
         leaves: list[Any] = []
@@ -199,12 +201,17 @@ def _fit(given: Any, shape: tuple[int, ...], lead: tuple[int, ...] | None, name:
 
 
 def join(leaves: Sequence[Array], dtype: np.dtype) -> Array:
-    """The flat vector of these leaves."""
+    """Concatenates the leaves into one flat vector."""
     return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves] or [jnp.zeros(0, dtype)])
 
 
+def flat(tree: PyTree, dtype: np.dtype) -> Array:
+    """All the entries of a pytree, in one vector."""
+    return join(jax.tree.leaves(tree), dtype)
+
+
 def scalar(value: Any, name: str) -> Any:
-    """One number, as a NumPy array unless it is traced."""
+    """Checks that the value is one number, and returns it as a NumPy array unless it is traced."""
     array = _as_array(value, name)
     if array.shape != ():
         raise ValueError(f"{name} must be a scalar, got shape {array.shape}")
@@ -219,7 +226,7 @@ def positive_scalar(value: Any, name: str) -> Any:
 
 
 def whole_number(value: Any, name: str, least: int) -> int:
-    """An integer that fixes a shape, and so cannot be traced."""
+    """Checks an integer argument. It decides the shape of an array, so it must not be traced."""
     if is_traced(value):
         raise TypeError(f"{name} must be a Python integer, got a traced value; make it static")
     if scalar(value, name).dtype.kind not in "iu":

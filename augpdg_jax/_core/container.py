@@ -9,7 +9,7 @@ _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def memory() -> float:
-    """In bytes; infinite if that cannot be learned."""
+    """The bytes of memory that this process may use, or infinity if they cannot be found out."""
     try:
         limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
     except (AttributeError, ValueError):
@@ -24,13 +24,13 @@ def cores() -> int:
     for folder in _folders("cpu"):
         older = _numbers(folder / "cpu.cfs_quota_us") + _numbers(folder / "cpu.cfs_period_us")
         for share in (_numbers(folder / "cpu.max"), older):
-            if len(share) == 2:  # a quota and its period
+            if len(share) == 2:  # The two numbers are a quota of CPU time and its period.
                 limits.append(math.ceil(share[0] / share[1]))
     return min(filter(None, limits), default=1)
 
 
 def _folders(controller: str) -> Iterator[Path]:
-    """This process's group and all above it, in either version of cgroups."""
+    """The folders of this process's cgroup and its ancestors, in either version of cgroups."""
     for line in _text(_MEMBERSHIP).splitlines():
         _, controllers, path = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
@@ -39,7 +39,7 @@ def _folders(controller: str) -> Iterator[Path]:
 
 
 def _numbers(file: Path) -> list[float]:
-    """No limit is written as `max` or `-1`, and gives no number."""
+    """The numbers in a cgroup's file. The words for no limit, `max` and `-1`, are left out."""
     return [float(word) for word in _text(file).split() if word.isdecimal()]
 
 

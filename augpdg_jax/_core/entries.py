@@ -6,7 +6,7 @@ import numpy as np
 
 
 class Entries(NamedTuple):
-    """A matrix's nonzeros, each with the place of its value in some array."""
+    """A matrix's nonzeros. `places` holds the index of each one in a separate array of values."""
 
     rows: np.ndarray
     columns: np.ndarray

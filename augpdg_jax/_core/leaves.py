@@ -1,4 +1,4 @@
-"""Sets aside the leaves of a pytree that are no numbers, such as an Equinox module's functions."""
+"""Sets aside a pytree's leaves that are not numbers, such as an Equinox module's functions."""
 
 import numbers
 from collections.abc import Callable
@@ -21,7 +21,7 @@ def is_numeric(leaf: Any) -> bool:
 
 
 def numeric(tree: PyTree) -> tuple[PyTree, Restore]:
-    """The tree with `None` for those leaves, and a function that puts them back in one like it."""
+    """The tree with `None` for each leaf that is not numeric, and a function to put those back."""
     leaves, structure = jax.tree.flatten(tree, is_leaf=is_number_list)
     if all(map(is_numeric, leaves)):
         return tree, lambda same: same

@@ -1,4 +1,4 @@
-"""Refuses, before any work, what cannot fit in memory."""
+"""Refuses a call that cannot fit in memory, before any work is done."""
 
 import functools
 
@@ -8,12 +8,12 @@ from . import container
 
 
 class TooLargeError(MemoryError, ValueError):
-    """A call that is a mistake because of its size."""
+    """A call needs more memory than the device has."""
 
 
 @functools.cache
 def capacity() -> float:
-    """The bytes that the default device has; infinite if that cannot be learned."""
+    """The default device's memory in bytes, or infinity if it cannot be found out."""
     statistics = jax.local_devices()[0].memory_stats() or {}
     return statistics.get("bytes_limit") or container.memory()
 

@@ -13,12 +13,12 @@ from .arrays import PyTree
 
 
 def as_tiles(array: Array, width: int) -> Array:
-    """From `[entries, lanes]` to `[tiles, entries, width]`."""
+    """Rearranges an array from `[entries, lanes]` to `[tiles, entries, width]`."""
     return array.reshape(len(array), array.shape[1] // width, width).swapaxes(0, 1)
 
 
 def from_tiles(array: Array) -> Array:
-    """From `[tiles, entries, width]` to `[entries, lanes]`."""
+    """Rearranges an array from `[tiles, entries, width]` to `[entries, lanes]`."""
     tiles, entries, width = array.shape
     return array.swapaxes(0, 1).reshape(entries, tiles * width)
 
@@ -26,15 +26,15 @@ def from_tiles(array: Array) -> Array:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Packed:
-    """A pytree of `[entries, lanes]` arrays, with integers and truth values held as floats."""
+    """A pytree of `[entries, lanes]` arrays in one array of floats, integers and masks included."""
 
-    array: Array  # Its shape is `[tiles, entries, width]`.
+    array: Array  # The shape is `[tiles, entries, width]`.
     structure: Any = field(metadata={"static": True})
     parts: tuple[tuple[int, np.dtype], ...] = field(metadata={"static": True})
 
     @classmethod
     def zeros(cls, like: PyTree, dtype: np.dtype, lanes: int, width: int) -> "Packed":
-        """Only the lengths and the dtypes of the leaves of `like` count."""
+        """A pytree of zeros whose leaves have the lengths and dtypes of those of `like`."""
         leaves, structure = jax.tree.flatten(like)
         parts = tuple((leaf.shape[0], np.dtype(leaf.dtype)) for leaf in leaves)
         entries = sum(length for length, _ in parts)
@@ -45,7 +45,7 @@ class Packed:
         return self.array.shape[2]
 
     def shapes(self) -> PyTree:
-        """The pytree of one tile, with shapes for leaves."""
+        """The pytree of one tile, with a `ShapeDtypeStruct` for each leaf."""
         shapes = [jax.ShapeDtypeStruct((size, self.width), dtype) for size, dtype in self.parts]
         return jax.tree.unflatten(self.structure, shapes)
 

@@ -19,10 +19,10 @@ class Problem:
     Args:
         objective: Returns a scalar. `x` is any pytree of arrays.
         inequality: Returns any pytree of arrays; every entry is a constraint.
-        equality: Likewise.
+        equality: Returns any pytree of arrays, as `inequality` does.
         lower: A scalar, a pytree like `x` (infinite entries allowed), or a function of `params`
             that returns either.
-        upper: Likewise.
+        upper: Takes the same forms as `lower`.
 
     Example:
         >>> problem = ap.Problem(lambda x: (x - 2) ** 2, inequality=lambda x: x - 1, lower=0)

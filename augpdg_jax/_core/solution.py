@@ -11,7 +11,8 @@ from jax import Array
 from . import settings
 from .arrays import PyTree
 
-RUNNING = -1  # the status of a solve that has not ended
+# A solve has this status until it ends. Users never see it.
+RUNNING = -1
 
 T = TypeVar("T", bound=type)
 
@@ -56,8 +57,8 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.SOLVED: "The KKT conditions hold to tol. If the problem is nonconvex, try other starts "
     "to look for a better point.",
-    Status.MAX_STEPS: "Out of steps; this is the latest iterate. Try a larger max_steps, or "
-    "resume from this x and these multipliers.",
+    Status.MAX_STEPS: "The solve ran out of steps, and x is its latest iterate. Try a larger "
+    "max_steps, or resume from this x and these multipliers.",
     Status.STALLED: "No progress is possible at this precision. Try a looser tol or "
     "another start, and check that the functions are smooth.",
     Status.INFEASIBLE: "The violation is at a positive minimum. Try relaxing the constraints "
@@ -72,7 +73,7 @@ _MESSAGES = {
 
 
 def advice(status: Status, like: Any) -> str:
-    """The status's message, for a solve that worked in the dtype of this array."""
+    """The status's message. If `like` is float32, a stalled solve is also told to try float64."""
     is_single = status == Status.STALLED and getattr(like, "dtype", None) == np.float32
     return status.message + " This solve was in float32, so float64 may help too." * is_single
 
@@ -121,8 +122,8 @@ class Solution:
     """The result of `solve`; from `solve_batch`, every array has the batch axis first.
 
     Attributes:
-        x: The solution. Failing that, it is the latest iterate if the steps ran out, and otherwise
-            the best point found. It meets its bounds exactly.
+        x: The solution. If the steps ran out, it is the latest iterate, and after any other failure
+            it is the best point found. It always meets its bounds exactly.
         objective: The objective at `x`.
         multipliers: The `Multipliers` at `x`.
         status: A `Status`, as an integer array.
@@ -163,7 +164,8 @@ class Solution:
             status = np.asarray(self.status)
             counts = {Status(s): n for s, n in enumerate(np.bincount(status.ravel())) if n}
             steps = np.asarray(self.steps, int)
-        except (TypeError, ValueError, RuntimeError):  # traced, remote, or a tree of other things
+        except (TypeError, ValueError, RuntimeError):
+            # The leaves are traced, belong to another process, or are not arrays at all.
             return f"Solution(x={self.x!r}, status={self.status!r})"
         if status.ndim:
             lines = [f"Solution of {status.size} problems"]
@@ -185,11 +187,12 @@ class Solution:
 
 
 class Outcome(NamedTuple):
-    """A flat solution."""
+    """A solution as flat vectors, before it is given the shapes of the user's pytrees."""
 
     x: Array
     y: Array
-    bound_multipliers: Array  # the lower bounds' multipliers less the upper bounds'
+    # Each entry is the lower bound's multiplier minus the upper bound's.
+    bound_multipliers: Array
     objective: Array
     residuals: Residuals
     status: Array

@@ -8,7 +8,10 @@ from .arrays import PyTree
 
 
 def require_alike(given: PyTree, wanted: PyTree, demand: str, leading_axes: int = 0) -> None:
-    """Raises a `ValueError` that says which leaf differs, after `given`'s leading axes."""
+    """Raises a `ValueError` that names the leaf whose shape differs between the two trees.
+
+    The first `leading_axes` axes of the leaves of `given` are ignored.
+    """
 
     def shapes(tree: PyTree, skipped: int) -> PyTree:
         return jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a)[skipped:], float), tree)

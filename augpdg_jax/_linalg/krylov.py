@@ -6,28 +6,35 @@ indefinite systems of linear equations".
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-_LEAST_EIGENVALUE = 1e-13  # A solution in float64 is itself too inexact to show a smaller one.
-_PASSES, _SPARE = 3, 10  # iterations an unknown, and in all besides; more make up for more rounding
+# Even in float64, the point at which a matrix was evaluated is too inexact to reveal a relative
+# eigenvalue below this.
+_LEAST_EIGENVALUE = 1e-13
+# A solve may take this many iterations for each unknown, and a few spare ones, because rounding
+# delays convergence.
+_ITERATIONS_PER_UNKNOWN, _SPARE_ITERATIONS = 3, 10
 
 
 class Iterate(NamedTuple):
     solution: Array
     residual: Array
-    direction: Array  # the next or, if not `convex`, the one whose curvature was not positive
-    squared_residual: Array  # its norm under the preconditioner
+    # The next search direction or, if `convex` is false, the one whose curvature was not positive.
+    direction: Array
+    # The residual's squared norm in the preconditioner's metric.
+    squared_residual: Array
     iterations: Array
-    convex: Array  # whether every direction so far had positive curvature
+    # Whether every direction so far has had positive curvature.
+    convex: Array
 
 
 def enough_iterations(size: int, most: int) -> int:
     """`size` iterations would do in exact arithmetic; rounding calls for a few times that."""
-    return min(_PASSES * size + _SPARE, most)
+    return min(_ITERATIONS_PER_UNKNOWN * size + _SPARE_ITERATIONS, most)
 
 
 def rank_tolerance(vector: Array) -> float:
@@ -69,6 +76,21 @@ def conjugate_gradients(
     )
 
 
+class _Minres(NamedTuple):
+    """The state of MINRES. Its recurrences need the last two vectors and rotations."""
+
+    solution: Array
+    v: Array  # The Lanczos vector.
+    v_old: Array
+    w: Array  # The search direction.
+    w_old: Array
+    beta: Array  # The tridiagonal matrix's latest entry off the diagonal.
+    rotation: tuple[Array, Array]  # The cosine and sine of a Givens rotation.
+    rotation_old: tuple[Array, Array]
+    residual: Array  # The residual's norm, with a sign.
+    iterations: Array
+
+
 def minres(
     product: Callable[[Array], Array], target: Array, tolerance: Array | float, limit: int
 ) -> tuple[Array, Array]:
@@ -81,28 +103,32 @@ def minres(
     target = target / jnp.where(size > 0, size, 1)
     norm = jnp.sqrt(jnp.sum(target * target))
 
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        solution, v, v_old, w, w_old, beta, (cos, sin), (cos_old, sin_old), left, count = carry
-        image = product(v)  # Lanczos
+    def advance(old: _Minres) -> _Minres:
+        solution, v, v_old, w, w_old, beta, (cos, sin), (cos_old, sin_old), left, count = old
+        # A Lanczos step adds a column to the tridiagonal matrix.
+        image = product(v)
         alpha = jnp.sum(v * image)
         image -= alpha * v + beta * v_old
         beta_new = jnp.sqrt(jnp.sum(image * image))
-        pivot = cos * alpha - cos_old * sin * beta  # the tridiagonal's QR, by rotations
+        # Givens rotations update the QR factorisation of the tridiagonal matrix.
+        pivot = cos * alpha - cos_old * sin * beta
         radius = jnp.sqrt(pivot**2 + beta_new**2)
         w_new = (v - (sin * alpha + cos_old * cos * beta) * w - sin_old * beta * w_old) / radius
         turn = pivot / radius, beta_new / radius
         solution += turn[0] * left * w_new
         v_new = image / jnp.where(beta_new > 0, beta_new, 1)
-        return solution, v_new, v, w_new, w, beta_new, turn, (cos, sin), -turn[1] * left, count + 1
+        left = -turn[1] * left
+        return _Minres(solution, v_new, v, w_new, w, beta_new, turn, (cos, sin), left, count + 1)
 
     def is_regular(direction: Array) -> Array:
         return jnp.sum(direction * direction) <= rank_tolerance(target) ** -2
 
+    def unfinished(state: _Minres) -> Array:
+        inexact = jnp.abs(state.residual) > tolerance * norm
+        return inexact & (state.iterations < limit) & is_regular(state.w)
+
     none, zero = jnp.zeros_like(target), jnp.zeros_like(norm)
-    v, level = target / jnp.where(norm > 0, norm, 1), (zero + 1, zero)
-    solution, _, _, direction, *_, left, _ = jax.lax.while_loop(
-        lambda c: (jnp.abs(c[-2]) > tolerance * norm) & (c[-1] < limit) & is_regular(c[3]),
-        advance,
-        (none, v, none, none, none, zero, level, level, norm, jnp.int32(0)),
-    )
-    return size * solution, is_regular(direction) & (jnp.abs(left) <= tolerance * norm)
+    v, no_rotation = target / jnp.where(norm > 0, norm, 1), (zero + 1, zero)
+    first = _Minres(none, v, none, none, none, zero, no_rotation, no_rotation, norm, jnp.int32(0))
+    end = jax.lax.while_loop(unfinished, advance, first)
+    return size * end.solution, is_regular(end.w) & (jnp.abs(end.residual) <= tolerance * norm)

@@ -4,9 +4,14 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-_DENSE = 10  # times the root of the size: the degree from which AMD, too, orders a node last
-_DOMINANCE = 1e3  # times the size: a diagonal beside which SuperLU drops all else
-_COARSE = 2.5  # A larger coarse graph shows more of the fill, and takes longer to order.
+# A node is dense if its degree exceeds this many times the square root of the matrix's size. Dense
+# nodes are ordered last, as they are in AMD.
+_DENSE_DEGREE = 10
+# The diagonal is set to this many times the matrix's size, so that SuperLU drops every other entry.
+_DOMINANCE = 1e3
+# A graph is contracted until it has this many times the nodes of a clique with the allowed work. A
+# larger graph shows more of the fill, and takes longer to order.
+_CONTRACTED_SIZE = 2.5
 
 
 class TooMuchFill(Exception):
@@ -16,14 +21,14 @@ class TooMuchFill(Exception):
 def minimum_degree(rows: np.ndarray, columns: np.ndarray, first: np.ndarray) -> np.ndarray:
     """The nodes in the order of elimination, with those that `first` marks before all others.
 
-    It is Liu's (1985) multiple minimum degree, which SciPy offers only through SuperLU. An
-    incomplete factorisation that drops every entry gives the ordering without the fill. Unlike
-    there, dense nodes are set aside and ordered last.
+    The algorithm is Liu's (1985) multiple minimum degree, which SciPy offers only through SuperLU.
+    An incomplete factorisation that drops every entry gives the ordering without computing the
+    fill. Unlike Liu, we set dense nodes aside and order them last.
     """
     size = len(first)
     graph = scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)), (size, size))
     graph = graph + graph.T
-    dense = (np.diff(graph.indptr) > _DENSE * size**0.5) & ~first
+    dense = (np.diff(graph.indptr) > _DENSE_DEGREE * size**0.5) & ~first
     rest = np.flatnonzero(~first & ~dense)
     if len(rest):
         matrix = graph[rest][:, rest] + _DOMINANCE * size * scipy.sparse.eye_array(len(rest))
@@ -44,10 +49,10 @@ def minimum_degree(rows: np.ndarray, columns: np.ndarray, first: np.ndarray) -> 
 def factor_pattern(
     rows: np.ndarray, columns: np.ndarray, size: int, most: float
 ) -> scipy.sparse.csc_array:
-    """The Cholesky factor's entries below the diagonal, from the matrix's own.
+    """The pattern of the Cholesky factor below the diagonal, given that of the matrix.
 
-    A column has its own entries and those of its children in the elimination tree (Davis 2006,
-    chapter 4).
+    A column of the factor has the matrix's entries and those of its children in the elimination
+    tree (Davis 2006, chapter 4). `TooMuchFill` is raised if there are more than `most` entries.
     """
     matrix = scipy.sparse.csc_array((np.ones(len(rows), bool), (rows, columns)), (size, size))
     own, starts = matrix.indices.tolist(), matrix.indptr.tolist()
@@ -73,18 +78,18 @@ def factor_pattern(
 
 
 def clique_work(size: float) -> float:
-    """The multiplications in the factorisation of a full matrix."""
+    """The number of multiplications in the factorisation of a full matrix of this size."""
     return size**3 / 6
 
 
 def exceeds(graph: scipy.sparse.csr_array, most: float) -> bool:
-    """Whether a factorisation with this symmetric pattern clearly takes more multiplications.
+    """Whether factorising this symmetric pattern clearly takes more than `most` multiplications.
 
-    To order a graph with much fill takes long. So edges are first contracted, until the graph has
-    only a few times the nodes of a clique with that much work. Contraction cannot raise a graph's
+    Ordering a graph with much fill is slow. So edges are first contracted, until the graph has only
+    a few times the nodes of a clique that takes that much work. Contraction cannot raise a graph's
     treewidth, so the answer errs towards no.
     """
-    size, rng = _COARSE * (6 * most) ** (1 / 3), np.random.default_rng(0)
+    size, rng = _CONTRACTED_SIZE * (6 * most) ** (1 / 3), np.random.default_rng(0)
     while True:
         graph = scipy.sparse.csr_array(scipy.sparse.triu(graph, 1) + scipy.sparse.tril(graph, -1))
         linked = np.flatnonzero(np.diff(graph.indptr))

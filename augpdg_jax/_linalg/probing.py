@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_PROBES = 8  # more probes measure norms better, and cost one derivative product each
+# More probes estimate the norms better, and each costs one derivative product.
+_PROBES = 8
 
 
 @functools.lru_cache(maxsize=8)
@@ -35,7 +36,7 @@ def irregular(like: Array) -> Array:
 
 
 def column_norms(samples: Array) -> Array:
-    """In float32 they are formed without squares that would leave its range."""
+    """The norm of each column. In float32 the columns are scaled first, lest squares overflow."""
     if samples.dtype == np.float64:
         return jnp.sqrt(jnp.sum(samples * samples, axis=0))
     top = jnp.max(jnp.abs(samples), axis=0, keepdims=True)

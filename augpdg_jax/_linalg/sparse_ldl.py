@@ -2,12 +2,13 @@
 
 There is no pivoting, so one ordering and one pattern serve every lane. That is sound for a
 quasi-definite matrix (Vanderbei 1995), and for any other the signs of the pivots tell the inertia.
-The algorithm is the left-looking one. Moving each pivot by its rounding, towards the sign that
-its block should have, is model-derived.
+The algorithm is the left-looking one. Each pivot is moved by its rounding error towards the sign
+that its block should have, so that noise cannot decide the inertia.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -16,30 +17,40 @@ from .._compiler.native.primitives import kernel
 from .._compiler.native.tables import grouped, table
 from .._core.entries import Entries
 from .ordering import factor_pattern, minimum_degree
+from .sparse_matrix import Table
 
-_ROUNDING = 1  # in eps, of the terms that a pivot sums: what is added to keep its sign from noise
+# A pivot is moved by this many times `eps`, relative to the terms that it sums.
+_ROUNDING = 1
 
 
 class Factor(NamedTuple):
     lower: Array
     inverse_pivots: Array
-    excess: Array  # positive pivots beyond one for each row of `A`; NaN after a breakdown
+    # The number of positive pivots minus the number of rows of `A`, or NaN after a breakdown.
+    excess: Array
 
 
 class SparseLDL(NamedTuple):
-    """The tables of the factorisation. All but `order` are in the order of elimination."""
+    """The index tables of the factorisation. Rows and columns are numbered as eliminated."""
 
-    order: Any
-    matrix_starts: Any  # the matrix's lower triangle, by columns
-    matrix_entries: Any  # pairs: a row, and the place of the value
-    column_starts: Any  # the factor, by columns
-    column_rows: Any
-    row_starts: Any  # and by rows
-    row_entries: Any  # pairs: a column, and the entry's place in the factor
+    order: Table  # The original index of each row, in the order of elimination.
+    # The matrix's lower triangle, by columns. An entry is a row and the index of its value.
+    matrix_starts: Table
+    matrix_entries: Table
+    # The factor, by columns.
+    column_starts: Table
+    column_rows: Table
+    # The factor again, by rows. An entry is a column and an index into the factor's values.
+    row_starts: Table
+    row_entries: Table
 
     @classmethod
     def analyse(cls, entries: Entries, first: np.ndarray, most: float) -> "SparseLDL":
-        """From one triangle's entries. It raises `TooMuchFill` if the factor has over `most`."""
+        """Orders a matrix, given the entries of one triangle, and builds the tables.
+
+        The rows that `first` marks are eliminated first. `TooMuchFill` is raised if the factor
+        would have more than `most` entries.
+        """
         size = len(first)
         order = minimum_degree(entries.rows, entries.columns, first)
         rank = np.argsort(order)
@@ -62,17 +73,17 @@ class SparseLDL(NamedTuple):
 
     @property
     def work(self) -> float:
-        """The multiplications of one factorisation."""
+        """The number of multiplications in one factorisation."""
         return float(np.sum(np.diff(self.column_starts).astype(float) ** 2) / 2)
 
     def factor(self, values: Array, a: Array, b: Array) -> Factor:
         size = len(self.order)
         lengths = len(self.column_rows), size, 1, size, size
-        return Factor(*kernel(_factor, (), [*self, values, a, b], lengths)[:3])
+        return Factor(*kernel(_factor, (), [*jax.tree.leaves(self), values, a, b], lengths)[:3])
 
     def solve(self, factor: Factor, top: Array, bottom: Array) -> tuple[Array, Array]:
         tables = self.order, self.column_starts, self.column_rows, self.row_starts, self.row_entries
-        operands = [*tables, factor.lower, factor.inverse_pivots, top, bottom]
+        operands = [*jax.tree.leaves(tables), factor.lower, factor.inverse_pivots, top, bottom]
         u, v, _ = kernel(_solve, (), operands, [len(top), len(bottom), len(self.order)])
         return u, v
 

@@ -1,7 +1,9 @@
 """Products with a sparse matrix, for a tile of lanes that share its pattern."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
+import numpy as np
 from jax import Array
 
 from .._compiler.native.builder import Buffer, Builder, Vector
@@ -9,12 +11,15 @@ from .._compiler.native.primitives import kernel
 from .._compiler.native.tables import grouped, table
 from .._core.entries import Entries
 
+#: An array of indices. It is built with NumPy, and is traced when a kernel is called with it.
+Table = np.ndarray | Array
+
 
 class SparseMatrix(NamedTuple):
-    """The pattern, in compressed rows."""
+    """A sparse matrix's pattern, in compressed rows."""
 
-    starts: Any
-    entries: Any  # pairs: a column, and the place of the value
+    starts: Table
+    entries: Table  # Each entry is a pair: a column, and the index of its value.
 
     @classmethod
     def of(cls, entries: Entries, rows: int) -> "SparseMatrix":
@@ -22,9 +27,12 @@ class SparseMatrix(NamedTuple):
         return cls(starts, table(pairs))
 
     def times(self, values: Array, vector: Array, rows: int, form: str = "plain") -> Array:
-        """The product with the `plain` matrix, its `magnitude`, or ones in place of its nonzeros
-        (`pattern`) or of all that may be nonzero (`structure`)."""
-        return kernel(_product, (form,), [*self, values, vector], [rows])[0]
+        """The product of the matrix with `vector`.
+
+        `form` says what to use for the matrix's entries: their values (`plain`), their magnitudes
+        (`magnitude`), 1 for each nonzero (`pattern`), or 1 for each stored entry (`structure`).
+        """
+        return kernel(_product, (form,), [*jax.tree.leaves(self), values, vector], [rows])[0]
 
 
 def in_form(k: Builder, entry: Vector, form: str) -> Vector:

@@ -1,8 +1,9 @@
-"""Every method's first scales: how far each variable must move to change the functions much.
+"""Finds the first scales: how far each variable must move to change the functions much.
 
-Rows and columns are scaled in turn, as Sinkhorn and Knopp (1967) do, but to a mean entry of 1, and
-with no unit to start from. What is known at first is the start, the bounds and the functions'
-values. Scales spread from those along the nonzeros, and a variable that none reaches gets 1.
+The Jacobian's rows and columns are scaled in turn, as in Sinkhorn and Knopp (1967), but to a mean
+entry of 1. No unit is assumed. The only sizes known at first are those of the start, the bounds and
+the functions' values, and the scales spread from these along the Jacobian's nonzeros. A variable
+that they never reach gets a scale of 1.
 """
 
 from collections.abc import Callable
@@ -23,28 +24,37 @@ class AtStart(NamedTuple):
     x: Array
     lower: Array
     upper: Array
-    value: Array  # This is each constraint's size, with zero for one that does not count.
-    to_zero: Array  # Each constraint is about this far from its zero.
-    slope: Array  # This is the size of the objective's gradient.
-    to_minimum: Array  # The objective's curvature would cancel that over about this distance.
+    # The magnitude of each constraint, or zero if the constraint is to be ignored.
+    value: Array
+    # The estimated distance from the start to the zero of each constraint.
+    to_zero: Array
+    # The magnitude of each entry of the objective's gradient.
+    slope: Array
+    # For each variable, the distance over which the objective's curvature would cancel its slope.
+    to_minimum: Array
 
 
 class Terms(NamedTuple):
-    """Measures the derivatives. A product gives the size of each entry's terms, and their count."""
+    """The functions through which equilibration sees the derivatives.
+
+    `of_jacobian` and `of_transposed` multiply a vector by `|J|` and by `|J'|`. They return the
+    product, and the number of nonzero terms in each of its entries. `curvature` estimates the
+    Hessian's diagonal, given the scales found so far.
+    """
 
     of_jacobian: Callable[[Array], tuple[Array, Array]]
     of_transposed: Callable[[Array], tuple[Array, Array]]
-    curvature: Callable[[Array], Array]  # It gives the Hessian's diagonal, from the scales so far.
+    curvature: Callable[[Array], Array]
     reduce: Reduce
 
 
 def count(a: Array) -> Array:
-    """This is 1 for each positive entry, and 0 for the others."""
+    """1 for each positive entry and 0 for the others, so that a sum counts the positive ones."""
     return (a > 0).astype(a.dtype)
 
 
 def without_rounding(at: AtStart, reduce: Reduce) -> AtStart:
-    """With zero for each size that is a mere rounding error beside the others."""
+    """The start, with zero in place of each size that is only rounding error beside the others."""
     lower, upper = near_bounds(at.x, at.lower, at.upper)
     of_variables = jnp.maximum(extent(at.x, lower, upper), at.to_minimum)
     longest = jnp.maximum(*reduce("max max", at.to_zero, of_variables))
@@ -62,7 +72,7 @@ def without_rounding(at: AtStart, reduce: Reduce) -> AtStart:
 
 
 def equilibrated(at: AtStart, terms: Terms, thorough: Array | bool) -> Array:
-    """The variables' scales. If `thorough`, all the passes that are allowed are made."""
+    """The variables' scales. If `thorough` is true, it makes the most passes that are allowed."""
     size, free, width = jnp.abs(at.x), at.lower < at.upper, finite_or(at.upper - at.lower, 0)
 
     def balance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -71,9 +81,9 @@ def equilibrated(at: AtStart, terms: Terms, thorough: Array | bool) -> Array:
         row_size = ratio(total + at.value, entries + count(at.value))
         curvature = terms.curvature(scale)
         changes = objective_change(at.slope, curvature, scale)
-        weight = _inverse(ratio(*terms.reduce("sum sum", changes, count(changes))))
+        weight = reciprocal(ratio(*terms.reduce("sum sum", changes, count(changes))))
         by_objective = at.slope * weight + jnp.sqrt(curvature * weight)
-        by_rows, entries = terms.of_transposed(_inverse(row_size))
+        by_rows, entries = terms.of_transposed(reciprocal(row_size))
         new = ratio(entries + count(by_objective), by_rows + by_objective)
         new = jnp.where(width > 0, jnp.minimum(new, width), new)
         new = jnp.where(new > 0, jnp.maximum(new, size), scale)
@@ -85,11 +95,12 @@ def equilibrated(at: AtStart, terms: Terms, thorough: Array | bool) -> Array:
         return (passes < tuned.PASSES) | ((unknown | thorough) & (passes < tuned.MOST_PASSES))
 
     seeds = [size, width, finite_or(at.slope / terms.curvature(jnp.maximum(size, width)), 0)]
-    harmonic = ratio(sum(map(count, seeds), 0 * size), sum(map(_inverse, seeds), 0 * size))
+    harmonic = ratio(sum(map(count, seeds), 0 * size), sum(map(reciprocal, seeds), 0 * size))
     first = jnp.where(free, harmonic, 0), jnp.int32(0)
     scale = jax.lax.while_loop(lambda c: jnp.any(wanted(c)), balance, first)[0]
     return jnp.where(scale > 0, scale, 1)
 
 
-def _inverse(a: Array) -> Array:
-    return jnp.where(a > 0, 1 / a, 0)
+def reciprocal(sizes: Array) -> Array:
+    """`1 / sizes`, with zero where a size is zero or NaN, and so says nothing of a scale."""
+    return jnp.where(sizes > 0, 1 / sizes, 0)

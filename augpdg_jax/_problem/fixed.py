@@ -29,14 +29,14 @@ def _is_fixed(model: Model) -> Array:
 
 
 def without_fixed(model: Model) -> Model:
-    """The model in which a fixed variable has no slope, so that an infinite one does no harm."""
+    """The model with a zero derivative in each fixed variable, where the true one may be inf."""
     if not model.is_boxed:
         return model
     return _Reduced(**{field.name: getattr(model, field.name) for field in fields(model)})
 
 
 def with_fixed(model: Model, x: Array, y: Array, bound_multipliers: Array) -> Array:
-    """The bounds' multipliers, with those of the fixed variables where they are finite."""
+    """Fills in the bound multipliers of the fixed variables. One that is not finite becomes 0."""
     if not model.is_boxed:
         return bound_multipliers
     return jnp.where(

@@ -1,4 +1,4 @@
-"""Measures a point entry by entry, for `explain`. It takes derivative products, and no matrix."""
+"""Measures a point entry by entry, for `explain`, from derivative products alone."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,21 +21,26 @@ from .variable_scales import first_scales, local_scales
 
 
 class Entries(NamedTuple):
-    """A point with its values and scales. A size times a multiplier is in the objective's unit."""
+    """A point, with the values and scales of each variable and constraint there."""
 
-    x: Any
-    y: Any
-    lower: Any
-    upper: Any
-    is_inequality: Any
-    rows: Any
-    gradient: Any  # of the objective
-    constraint_term: Any  # J' y
-    scale: Any  # each variable's scale
-    size: Any  # how much each constraint changes over those
-    slope: Any  # the same over the user's units
-    curvature: Any  # the norms of the rows of the Lagrangian's Hessian, in the user's units
-    constraint_curvature: Any  # at least about the diagonal of the Hessian of `y' c`
+    x: np.ndarray
+    y: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    is_inequality: np.ndarray
+    rows: np.ndarray
+    gradient: np.ndarray  # The objective's gradient.
+    constraint_term: np.ndarray  # The product `J' y`.
+    scale: np.ndarray  # Each variable's scale.
+    # How much each constraint changes when the variables move by their scales. Multiplied by the
+    # constraint's multiplier, it is in the objective's unit.
+    size: np.ndarray
+    # The norm of each constraint's gradient, in the user's units.
+    slope: np.ndarray
+    # The norm of each row of the Lagrangian's Hessian, in the user's units.
+    curvature: np.ndarray
+    # A rough upper bound on the diagonal of the Hessian of `y' c`.
+    constraint_curvature: np.ndarray
 
     @property
     def violation(self) -> np.ndarray:
@@ -48,33 +53,36 @@ class Entries(NamedTuple):
 
     @property
     def limits(self) -> np.ndarray:
-        """The bounds, after a NaN for each constraint."""
+        """A NaN for each constraint, followed by the lower bounds and the upper bounds."""
         return np.concatenate([np.full(self.y.size, np.nan), self.lower, self.upper])
 
 
 class Faults(NamedTuple):
-    """Values, and sums of derivatives that are NaN or inf wherever one of their terms is."""
+    """The functions' values, and sums of derivatives that show where NaN or inf occurs.
 
-    objective: Any
-    rows: Any
-    gradient: Any
-    slopes: Any  # for each constraint
-    columns: Any  # for each variable, over the constraints
-    curvature: Any  # for each variable
+    A sum is not finite if any of its terms is not, so a few products find every faulty derivative.
+    """
+
+    objective: np.ndarray
+    rows: np.ndarray
+    gradient: np.ndarray
+    slopes: np.ndarray  # A sum over each row of the Jacobian, so one for each constraint.
+    columns: np.ndarray  # A sum over each column of the Jacobian, so one for each variable.
+    curvature: np.ndarray  # A sum of second derivatives for each variable.
 
 
 def _on_host(function: Callable[..., Any], *operands: Any) -> Any:
-    """In float64, so that products of float32 values stay in range."""
+    """Calls the function, and returns NumPy arrays in float64, so that products stay in range."""
     found = compiled(function)(*operands)
     return jax.tree.map(lambda a: np.asarray(a, bool if a.dtype == bool else np.float64), found)
 
 
 def entries(model: Model, x: np.ndarray, y: np.ndarray) -> Entries:
-    return _on_host(_entries, model, x, y)
+    return Entries(**_on_host(_entries, model, x, y))
 
 
 def faults(model: Model, x: np.ndarray) -> Faults:
-    return _on_host(_faults, model, x.astype(model.dtype))
+    return Faults(*_on_host(_faults, model, x.astype(model.dtype)))
 
 
 def bounds(model: Model) -> tuple[np.ndarray, np.ndarray]:
@@ -82,12 +90,12 @@ def bounds(model: Model) -> tuple[np.ndarray, np.ndarray]:
 
 
 def values(model: Model, x: np.ndarray) -> np.ndarray:
-    """The objective, the constraints and the bounds."""
+    """The objective, the constraints and the bounds, in one vector."""
     return _on_host(_values, model, x)
 
 
 def gradients(model: Model, x: np.ndarray, chosen: np.ndarray) -> scipy.sparse.csr_array:
-    """Those of the chosen constraints, as rows."""
+    """The gradients of the chosen constraints, as the rows of a sparse matrix."""
     width = min(block_width(model.size), model.program.rows.size)
     padded = np.resize(chosen, (-(-chosen.size // width), width)).astype(np.int32)
     blocks = [
@@ -98,7 +106,7 @@ def gradients(model: Model, x: np.ndarray, chosen: np.ndarray) -> scipy.sparse.c
 
 
 def cause(model: Model, x: np.ndarray, kind: str, leaf: int) -> tuple[Origin | None, np.ndarray]:
-    """Where a leaf of this function's value ceases to be finite, and the variables read there."""
+    """The operation that made this leaf of a function NaN or inf, and the variables it reads."""
     code = model.program.code[kind]
 
     def arguments(x: Any) -> list[Any]:
@@ -113,11 +121,13 @@ def cause(model: Model, x: np.ndarray, kind: str, leaf: int) -> tuple[Origin | N
         operands = jnp.array(origin.operands(code, arguments(x), found), model.dtype)
         return irregular(operands) @ operands
 
-    # Beside x, where a slope may vanish by chance, as a square's does at 0.
+    # The slope is taken beside `x`, because at `x` it may vanish by chance, as a square's does at
+    # 0.
     beside = start + model.eps**0.5 * irregular(start) * jnp.where(start == 0, 1, jnp.abs(start))
     try:
         return found, np.flatnonzero(jax.jit(jax.grad(read))(beside))
-    except (ValueError, NotImplementedError):  # a part has a derivative only by a rule of its own
+    except (ValueError, NotImplementedError):
+        # Some operation can be differentiated only by a custom rule, which `operands` bypasses.
         return found, np.zeros(0, int)
 
 
@@ -130,22 +140,23 @@ def _values(model: Model, x: Array) -> Array:
 
 
 def _products(model: Model, x: Array) -> tuple[Array, Callable, Callable]:
-    """The constraints, `v -> J v` and `w -> J' w`, by reverse mode alone and with NaN left in."""
+    """The constraints, `v -> J v` and `w -> J' w`. They use reverse mode, and do not hide NaN."""
     rows, pullback = jax.vjp(model.rows, x)
     transposed = jax.vjp(pullback, jnp.zeros_like(rows))[1]
     return rows, lambda v: transposed((v,))[0], lambda w: pullback(w)[0]
 
 
-def _entries(model: Model, x: Array, y: Array) -> Entries:
+def _entries(model: Model, x: Array, y: Array) -> dict[str, Array]:
     scale, _ = local_scales(model, x, y, first_scales(model, x))
     rows, forward, _ = _products(model, x)
     whole = kkt_operator(model, x, y)
     constraints = kkt_operator(model.weighted(jnp.zeros((), x.dtype)), x, y)
     none, ones = jnp.zeros_like(y), jnp.ones_like(x)
-    return Entries(
-        x,
-        y,
-        *_bounds(model),
+    return dict(
+        x=x,
+        y=y,
+        lower=model.bound("lower"),
+        upper=model.bound("upper"),
         is_inequality=model.floor == 0,
         rows=rows,
         gradient=jax.grad(model.objective)(x),
@@ -158,12 +169,12 @@ def _entries(model: Model, x: Array, y: Array) -> Entries:
     )
 
 
-def _faults(model: Model, x: Array) -> Faults:
+def _faults(model: Model, x: Array) -> tuple[Array, ...]:
     rows, forward, backward = _products(model, x)
     objective, gradient = jax.value_and_grad(model.objective)(x)
     v, w = irregular(x), irregular(rows)
     curvature = jax.vjp(lambda x: jax.grad(model.objective)(x) + _products(model, x)[2](w), x)[1]
-    return Faults(objective, rows, gradient, forward(v), backward(w), curvature(v)[0])
+    return objective, rows, gradient, forward(v), backward(w), curvature(v)[0]
 
 
 def _gradients(model: Model, x: Array, chosen: Array) -> Array:

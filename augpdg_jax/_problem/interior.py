@@ -1,4 +1,4 @@
-"""Keeps the argument of a function just inside the bounds, by a margin of mere rounding."""
+"""Keeps a function's argument just inside the bounds, by a margin no wider than rounding."""
 
 import jax
 import jax.numpy as jnp
@@ -8,13 +8,17 @@ from jax.lax import stop_gradient
 
 from .._core.arrays import finite_or
 
-# These are powers of the smallest float. The first is the margin at a bound of zero. A slope below
-# the second is taken to come of that margin.
-_MARGIN_POWER, _SLOPE_POWER = 0.9, 0.7
+# At a bound of zero, the margin is the smallest float to this power.
+_MARGIN_POWER = 0.9
+# A slope below the smallest float to this power is taken to be caused by the margin alone.
+_SLOPE_POWER = 0.7
 
 
 def inside(x: Array, lower: Array, upper: Array, power: float) -> Array:
-    """`x`, clipped to that power of the margin, but with the derivatives of `x` itself."""
+    """`x`, clipped to just inside the bounds, but with the derivatives of `x` itself.
+
+    The margin is raised to `power`, so a power below 1 widens it.
+    """
     limits = np.finfo(x.dtype)
 
     def margin(bound: Array) -> Array:

@@ -21,11 +21,18 @@ from .._compiler.tracing.guard import guarded
 from .._core.arrays import PyTree, at_least, dot
 from .model import Model
 
-_BLOCK_NUMBERS = 2**23  # in a block of columns; wider blocks use matrix kernels better
-_WIDEST_BLOCK = 256  # columns, past which they gain no more
-_VALUE_ROUNDING = 100  # units in the last place within which two values are not compared
-_SHORT_STEP = 1e3  # times `eps`, a squared length; longer trusts slopes where curvature may change
-_STEEPER = 1.1  # A slope that grows by this factor across a tiny margin is taken to be unbounded.
+# A block of a matrix's columns holds at most this many numbers. Wider blocks make better use of
+# the matrix kernels, and take more memory.
+_BLOCK_NUMBERS = 2**23
+# Blocks of more columns than this are no faster.
+_WIDEST_BLOCK = 256
+# Two values that differ by fewer units in the last place than this cannot be told apart.
+_VALUE_ROUNDING = 100
+# A step is short if its squared length is below this many times `eps`. Over a longer step the
+# curvature may change, so the slopes at its ends would not give the change in value.
+_SHORT_STEP = 1e3
+# A slope that grows by this factor across the tiny margin at a bound is taken to be unbounded.
+_STEEPER = 1.1
 
 
 def constraint_term(
@@ -48,7 +55,7 @@ def estimate(c: Array, lam: Array, rho: Any, floor: Any) -> Array:
 
 
 def dual_ascent(lam: PyTree, y: PyTree, share: Any) -> PyTree:
-    """The second line of (7), with `share = alpha / rho`."""
+    """The second line of the paper's iteration (7), with `share = alpha / rho`."""
     return jax.tree.map(lambda lam, y: (lam + share * (y - lam)).astype(lam.dtype), lam, y)
 
 
@@ -68,14 +75,15 @@ def kkt_operator(model: Model, x: Array, y: Array) -> Callable[[Array, Array], t
 
 
 def block_width(size: int) -> int:
-    """How many of that map's columns to build at once, with this many variables and constraints."""
+    """How many columns of a matrix to build at once, for `size` variables and constraints."""
     return max(1, min(_WIDEST_BLOCK, _BLOCK_NUMBERS // size))
 
 
 def columns(product: Callable[[Array], PyTree], x: Array, size: int) -> PyTree:
-    """`product` of each unit vector like `x`, stacked. `size` is as for `block_width`.
+    """Builds a matrix by stacking `product` of each unit vector that is shaped like `x`.
 
-    It goes in blocks, so that the functions' own intermediate arrays are not held n times over.
+    `size` is the number of variables and constraints. The columns are built in blocks, so that the
+    functions' intermediate arrays are not held once for every variable.
     """
     blocks = -(-x.size // block_width(size))
     width = -(-x.size // blocks)
@@ -83,8 +91,9 @@ def columns(product: Callable[[Array], PyTree], x: Array, size: int) -> PyTree:
     found = jax.lax.map(jax.vmap(product), basis)
 
     def stacked(parts: Array) -> Array:
-        # A factorisation wants its matrix by columns. XLA would pass that layout back to the
-        # functions, where its FFT on a CPU then fails. A flat array has only one layout.
+        # A factorisation wants its matrix stored by columns. XLA would pass that layout back to the
+        # user's functions, where it makes the CPU's FFT fail. A flat array has only one layout, so
+        # flattening stops that.
         flat = jax.lax.optimization_barrier(parts.ravel())
         return flat.reshape(blocks * width, parts.shape[2])[: x.size]
 
@@ -105,7 +114,11 @@ class Point(NamedTuple):
 
 
 def evaluate(model: Model, x: Array, lam: Array, rho: Array, inverse: Array) -> Point:
-    """`inverse` is `1 / rho`; dividing in every step would cost a fifth of a small one."""
+    """The augmented Lagrangian at `x`, with its gradient and the multiplier estimate.
+
+    `inverse` is `1 / rho`. The caller keeps it, because the division would take a fifth of a small
+    problem's step.
+    """
     f, gradient = jax.value_and_grad(model.objective)(x)
     y, term = constraint_term(model.rows, x, lam, rho, model.floor, model.guard)
     value, gradient = f + dot((y - lam) * inverse, y + lam) / 2, gradient + term
@@ -115,10 +128,10 @@ def evaluate(model: Model, x: Array, lam: Array, rho: Array, inverse: Array) -> 
 
 
 def on_a_singularity(model: Model, x: Array, y: Array, gradient: Array) -> Array:
-    """The variables that are on a bound from which their slope pushes them away without limit.
+    """Marks the variables that lie on a bound where an infinite slope pushes them inwards.
 
-    That is so for `x log x` at zero. A model that is kept inside its bounds hides this, and steps
-    would take very long to leave such a point.
+    An example is `x log x` at zero. A model that is kept inside its bounds sees only a finite slope
+    there, and the steps would take very long to leave such a point.
     """
     further = plain_gradient(replace(model, inside=model.inside / 2), x, y)[0]
     steeper = jnp.abs(gradient) > _STEEPER * jnp.abs(further)
@@ -126,11 +139,11 @@ def on_a_singularity(model: Model, x: Array, y: Array, gradient: Array) -> Array
 
 
 def change(old: Point, new: Point, from_slopes: Array, short: Array) -> Array:
-    """How much the value rose. Where rounding hides that, the slopes at both ends tell it.
+    """How much the value rose over a step. If rounding hides that, `from_slopes` is used.
 
-    That is the idea of Hager and Zhang's (2005) approximate Wolfe conditions. Cancellation inside
-    the user's function can hide far more than its value suggests, so here the slopes are believed
-    over any `short` step.
+    Estimating the change from the slopes at both ends is the idea of Hager and Zhang's (2005)
+    approximate Wolfe conditions. Cancellation inside the user's function can cause far more
+    rounding than its value suggests, so here the slopes are also used for any `short` step.
     """
     measured = new.value - old.value
     rounding = _VALUE_ROUNDING * jnp.finfo(old.x.dtype).eps * jnp.abs(old.value)

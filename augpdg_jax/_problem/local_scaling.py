@@ -1,8 +1,8 @@
 """Measures a problem's scaling at a point, with a few derivative products and no matrix.
 
-The certificates read every error against these norms, and the methods choose their steps and
-penalties from them. Each is proportional to the unit of its variable, objective or constraint,
-which is why results do not depend on those units.
+The stopping test and the certificates measure errors against these norms, and the methods choose
+their steps and penalties from them. Each norm is proportional to the unit of its variable,
+objective or constraint, which is why results do not depend on those units.
 """
 
 from typing import Any, NamedTuple
@@ -24,26 +24,29 @@ class LocalScaling(NamedTuple):
     """A point and the derivatives' norms there, in the scaled variables `x / scale`."""
 
     x: Array
-    y: Array  # the multipliers, less those that the constraints' slack rules out
+    # The multipliers, with zero for each inequality whose slack shows that it is inactive.
+    y: Array
     first: FirstScales
     objective: Array
     rows: Array
-    gradient: Array  # of the objective
-    constraint_term: Array  # J' y
-    # For each variable:
-    scale: Array  # its unit in the steps
-    test_scale: Array  # the distance that `tol` is a share of
-    terms: Array  # the size of the terms that J' y sums
-    curvature: Array  # the norm of its row of the Lagrangian's Hessian
-    column_norm: Array  # in the active constraints' Jacobian, once its rows are normalised
-    # For each constraint:
-    slope: Array  # its gradient's norm
-    secant_slope: Array  # the same over a finite step, which a singularity cannot inflate
-    row_curvature: Array  # the size of its second derivative
+    gradient: Array  # The objective's gradient.
+    constraint_term: Array  # The product `J' y`.
+
+    # These fields have an entry for each variable.
+    scale: Array  # The variable's unit in the steps.
+    test_scale: Array  # The stopping test allows an error of `tol` times this distance.
+    terms: Array  # The size of the terms that the variable's entry of `J' y` sums.
+    curvature: Array  # The norm of the variable's row of the Lagrangian's Hessian.
+    column_norm: Array  # The norm of its column in the active constraints' normalised Jacobian.
+
+    # These fields have an entry for each constraint.
+    slope: Array  # The norm of the constraint's gradient.
+    secant_slope: Array  # The slope over a finite step, which a singularity cannot inflate.
+    row_curvature: Array  # The size of the constraint's second derivative.
 
     @property
     def effective_slope(self) -> Array:
-        """For each constraint, the slope that it will have on the way to zero."""
+        """Each constraint's slope or, if larger, the slope that curvature adds on its way to 0."""
         return _effective_slope(self.slope, self.rows, self.row_curvature)
 
 
@@ -59,14 +62,16 @@ def local_scaling(
     objective, gradient = jax.value_and_grad(model.objective)(x)
     rows, raw_pullback = jax.vjp(model.rows, x)
     pullback = model.guard(raw_pullback)
-    pushforward = jax.vjp(raw_pullback, jnp.zeros_like(y))[1]  # unguarded, so that a NaN shows
+    # This product is not guarded, so that a derivative that is NaN shows in the slopes.
+    pushforward = jax.vjp(raw_pullback, jnp.zeros_like(y))[1]
     h = model.eps**tuned.DIFFERENCE_STEP_POWER
 
     def probe(z: Any) -> tuple[Array, Array, Array]:
-        """The constraints' change along `z`: linearised, actual, and the difference."""
+        """The constraints' linearised change along `z`, their true change, and the difference."""
         step = h * scale * z
         step = jnp.where(model.blocked(x, step, jnp.abs(step)), -step, step)
-        fits = ~jnp.any(model.blocked(x, step, jnp.abs(step)))  # or the box is too narrow for it
+        # If the step is blocked both ways, the bounds are too close together for it.
+        fits = ~jnp.any(model.blocked(x, step, jnp.abs(step)))
         tangent, secant = pushforward((step,))[0], model.rows(model.project(x + step)) - rows
         excess = jnp.abs(secant - tangent) - tuned.DIFFERENCE_ROUNDING * model.eps * jnp.abs(rows)
         secant = finite_or(jnp.where(fits, secant, tangent), 0)
@@ -106,8 +111,11 @@ def local_scaling(
 def _complementary(
     model: Model, y: Array, rows: Array, slope: Array, gradient_norm: Array, tol: Array | float
 ) -> Array:
-    """Where an inequality has both slack and a multiplier, keeps the multiplier only if the slack
-    is the smaller error."""
+    """Sets to zero the multiplier of each inequality that is better regarded as inactive.
+
+    Where an inequality has both slack and a multiplier, one of the two is an error. The multiplier
+    is kept only if the slack is the smaller of them, each in relative terms.
+    """
     inequality = model.floor == 0
     slack = jnp.where(inequality, ratio(-rows, slope), 0)
     spurious = ~(slack <= tol) & ~(ratio(y * slope, gradient_norm) > slack) & (rows < 0)

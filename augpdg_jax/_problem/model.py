@@ -25,14 +25,16 @@ class Model:
     A row's multiplier is at least its `floor`: 0 for an inequality, -inf for an equality.
 
     If `inside` is 1, the functions are called just inside any bound that `x` has reached. A smaller
-    positive number gives a wider margin.
+    positive value gives a wider margin, and 0 gives none.
     """
 
     program: Program = field(metadata={"static": True})
     constants: Constants
-    bounds: dict[str, list[Array]]  # those given as numbers
+    # The bounds that were given as numbers. Those given as functions are in `program`.
+    bounds: dict[str, list[Array]]
     params: list[Array]
-    objective_weight: Array | None = None  # zero asks only for a feasible point
+    # The objective is multiplied by this weight. Zero asks only for a feasible point.
+    objective_weight: Array | None = None
     inside: float = field(default=0, metadata={"static": True})
     leafwise: bool = field(default=False, metadata={"static": True})
 
@@ -50,7 +52,7 @@ class Model:
 
     @property
     def size(self) -> int:
-        """Variables and rows together."""
+        """The number of variables plus the number of constraints."""
         return self.program.variables.size + self.program.rows.size
 
     @property
@@ -60,25 +62,26 @@ class Model:
         return all(code[kind].regular for kind in ("inequality", "equality") if kind in code)
 
     def kept_inside(self) -> "Model":
-        """The model that calls its functions inside the bounds, if they could tell.
+        """The model that calls its functions only inside the bounds, where that could matter.
 
-        Regular functions cannot, since they are defined everywhere and have no side effects.
+        It cannot matter to regular functions, which are defined everywhere and have no side
+        effects.
         """
         regular = self.regular and self.program.code["objective"].regular
         return replace(self, inside=int(self.has_bounds and not regular))
 
     def guard(self, pullback: Callable[[PyTree], Any]) -> Callable[[PyTree], Any]:
-        """A pullback of the constraints, in which an inactive one's NaN does no harm."""
+        """Wraps a pullback of the constraints, so that an inactive one's NaN does not spread."""
         return pullback if self.regular else guarded(pullback, self)
 
     def guard_lagrangian(self, pullback: Callable[[PyTree], Any]) -> Callable[[PyTree], Any]:
-        """Likewise for the objective too, whose slope may be infinite in a fixed variable."""
+        """As `guard`, but also for the objective, whose slope in a fixed variable may be inf."""
         if self.is_boxed and not self.program.code["objective"].regular:
             return guarded(pullback, self)
         return self.guard(pullback)
 
     def transposed_jacobian(self, x: Array) -> Callable[[Array], Array]:
-        """The map `w -> J' w` at `x`, guarded likewise."""
+        """The map `w -> J' w` at `x`. An inactive constraint's NaN does not spread through it."""
         pullback = self.guard(jax.vjp(self.rows, x)[1])
         return lambda w: pullback(w)[0]
 
@@ -86,7 +89,7 @@ class Model:
         return replace(self, params=params)
 
     def numbers(self) -> list[Array]:
-        """All that the functions and bounds read, other than `x`."""
+        """Every array that the functions and the bounds read, other than `x`."""
         return jax.tree.leaves((self.constants, self.bounds, self.params))
 
     def with_numbers(self, numbers: list[Any]) -> "Model":
@@ -107,18 +110,18 @@ class Model:
         code = self.program.code.get(name)
         return code(self.constants[name], *x, *self.params) if code else []
 
-    def _arguments(self, x: PyTree) -> list[Array]:
+    def arguments(self, x: PyTree) -> list[Array]:
         """The leaves with which to call the functions. Their derivatives are those of `x`."""
         if self.inside:
             x = interior.inside(x, self.bound("lower"), self.bound("upper"), self.inside)
         return self.unpack(x, self.program.variables)
 
     def objective(self, x: PyTree) -> Array:
-        value = self._call("objective", *self._arguments(x))[0]
+        value = self._call("objective", *self.arguments(x))[0]
         return value if self.objective_weight is None else self.objective_weight * value
 
     def rows(self, x: PyTree) -> PyTree:
-        leaves = self._arguments(x)
+        leaves = self.arguments(x)
         return self.pack(self._call("inequality", *leaves) + self._call("equality", *leaves))
 
     @property
@@ -156,7 +159,7 @@ class Model:
         return x
 
     def blocked(self, x: Array, direction: Array, within: Array | float = 0) -> Array:
-        """The variables that would meet a bound within this distance along `direction`."""
+        """Marks the variables that `direction` moves towards a bound at most `within` away."""
         blocked = jnp.zeros(x.shape, bool)
         if self.has_bound("lower"):
             blocked |= (direction < 0) & (x - self.bound("lower") <= within)

@@ -1,7 +1,8 @@
 """Traces a problem's functions, and separates their code from the numbers that they use.
 
-The code is a `Program`, by which compiled solvers are cached. The numbers, closed-over ones
-included, travel as ordinary arguments: so they can be differentiated, and new ones compile nothing.
+The code is a `Program`, which is the key under which compiled solvers are cached. The numbers,
+including those that the functions close over, are passed as ordinary arguments. They can therefore
+be differentiated, and new values need no new compilation.
 """
 
 from dataclasses import dataclass, replace
@@ -27,8 +28,10 @@ class Program:
 
     dtype: np.dtype
     variables: Layout
-    code: dict[str, Code]  # by the name of the problem's field; absent if that is no function
-    rough: bool = False  # Whether a function is known to have kinks or jumps.
+    # The keys are the names of the problem's fields. A field that is not a function has no entry.
+    code: dict[str, Code]
+    # Whether some function is known to have kinks or jumps.
+    rough: bool = False
 
     def __hash__(self) -> int:
         return hash(tuple(self.code.values()))
@@ -45,7 +48,10 @@ class Program:
         return Layout(structure, kinds[0].shapes + kinds[1].shapes)
 
     def differentiable_in(self, constants: dict[str, list[Any]], params: list[Any]) -> "Program":
-        """With the derivatives that a solution's needs, by the leaves that are marked true."""
+        """The program with the derivatives that are needed to differentiate a solution.
+
+        The arguments hold a flag for each leaf, which is true if the derivative is taken by it.
+        """
 
         def complete(name: str, code: Code) -> Code:
             first = len(constants[name])
@@ -67,7 +73,7 @@ def trace(
 ) -> tuple[Program, Constants]:
     """The program for these `ShapeDtypeStruct` trees, and the values that it closes over.
 
-    `restore` gives `(x, params)` back their leaves that are no numbers.
+    `restore` puts back into `(x, params)` the leaves that are not numbers.
     """
     variables, dtype = Layout.of(x), jax.tree.leaves(x)[0].dtype
 
@@ -107,8 +113,8 @@ def _differentiable(name: str, code: Code, variables: range, data: tuple[int, ..
         return _completed.get((code, variables, data), lambda: completed(code, variables, data))
     except NoDerivative as error:
         lack = (
-            "with respect to params or a value that it closes over, so the solution has none. One "
-            "mode must serve both for that and for x"
+            "with respect to params or a value that it closes over, so the solution cannot be "
+            "differentiated. The same mode, forward or reverse, must work for that value and for x"
             if data
             else "with respect to x"
         )
@@ -130,7 +136,7 @@ def _call(problem: Problem, name: str, arguments: tuple[PyTree, ...]) -> PyTree:
         return getattr(problem, name)(*arguments)
     except TypeError as error:
         if error.__traceback__ and error.__traceback__.tb_next:
-            raise  # from inside the function, not from calling it
+            raise  # The error arose inside the function, so the arguments were not at fault.
         raise TypeError(
             f"{name} could not be called with {len(arguments)} argument(s): {error}. Functions "
             "are called as f(x) without params, as f(x, params) with them, and bounds as f(params)"

@@ -11,11 +11,12 @@ from .model import Model
 
 
 class Start(NamedTuple):
-    """The leaves of a starting point. `None` is a multiplier, or a whole kind, not given."""
+    """The leaves of a starting point. A multiplier that was not given is `None`."""
 
     x: list[Array]
     multipliers: list[Array | None]
-    warm: ArrayLike  # whether multipliers were given, which says that `x` is near a solution too
+    # Whether multipliers were given. If so, `x` is taken to be near a solution too.
+    warm: ArrayLike
 
     def packed(self, model: Model) -> tuple[PyTree, PyTree]:
         pairs = zip(self.multipliers, model.program.rows.shapes, strict=True)

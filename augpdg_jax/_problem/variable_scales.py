@@ -1,6 +1,6 @@
-"""A scale for each variable, from derivative products alone.
+"""Finds a scale for each variable from derivative products alone, without a matrix.
 
-The Hessian's diagonal is probed as in Bekas, Kokiopoulou and Saad (2007).
+The Hessian's diagonal is estimated by probing, as in Bekas, Kokiopoulou and Saad (2007).
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from jax import Array
 from .._core.arrays import finite_or, largest
 from .._linalg.probing import column_norms, norms, probes
 from . import constants as tuned
-from .equilibration import AtStart, Terms, count, equilibrated, without_rounding
+from .equilibration import AtStart, Terms, count, equilibrated, reciprocal, without_rounding
 from .lagrangian import kkt_operator
 from .model import Model
 from .scales import (
@@ -25,38 +25,37 @@ from .scales import (
 )
 
 
-def _inverse(values: Array) -> Array:
-    return finite_or(1 / values, 0)
-
-
 def _measure(
     model: Model, x: Array, y: Array, known: Array, guess: Array, values: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """For each variable: the objective's slope, the Hessian's diagonal, the size of the terms of
-    `J' y`, and the distance over which it changes the constraints as their `values` and
-    the `known` scales do."""
+    """Four sizes for each variable, from which its scale is chosen.
+
+    They are the objective's slope, the Hessian's diagonal, the size of the terms of `J' y`, and a
+    distance. Over that distance, the variable changes the constraints by as much as their `values`
+    plus the change that the `known` scales cause. `guess` scales the Hessian's probes.
+    """
     raw_pullback = jax.vjp(model.rows, x)[1]
     pullback, operator = model.guard(raw_pullback), kkt_operator(model, x, y)
     pushforward = jax.vjp(raw_pullback, jnp.zeros_like(y))[1]
     z, w = probes(x.size, model.dtype), probes(y.size, model.dtype)
     changes = column_norms(jax.vmap(lambda v: pushforward((v * known,))[0])(z))
-    weights = _inverse(values + finite_or(changes, 0))
+    weights = reciprocal(values + finite_or(changes, 0))
     sums = jax.vmap(lambda v: pullback(v)[0])(jnp.concatenate([w * y[None], w * weights[None]]))
     return (
         finite_or(jnp.abs(jax.grad(model.objective)(x)), 0),
         _diagonal(lambda v: operator(v, jnp.zeros_like(y))[0], guess),
         finite_or(column_norms(sums[: len(w)]), 0),
-        _inverse(column_norms(sums[len(w) :])),
+        reciprocal(column_norms(sums[len(w) :])),
     )
 
 
 def first_scales(model: Model, x: Array, thorough: bool = True) -> FirstScales:
-    """The equilibration that all methods share, with probed norms in place of the matrices."""
+    """Runs the equilibration that all methods share, with probed norms in place of matrices."""
     rows, raw_pullback = jax.vjp(model.rows, x)
     no_y, ones, pullback = jnp.zeros_like(rows), jnp.ones_like(x), model.guard(raw_pullback)
     pushforward, operator = jax.vjp(raw_pullback, no_y)[1], kkt_operator(model, x, no_y)
 
-    # A norm cannot count its terms, so it stands for one term.
+    # A probed norm does not tell how many terms it sums, so it counts as one term.
     def of_jacobian(v: Array) -> tuple[Array, Array]:
         total = finite_or(norms(lambda v: pushforward((v,))[0], v), 0)
         return total, count(total)
@@ -83,27 +82,27 @@ def first_scales(model: Model, x: Array, thorough: bool = True) -> FirstScales:
 
 
 def _diagonal(product: Callable[[Array], Array], scale: Array) -> Array:
-    """The size of a matrix's diagonal. The estimate is best if `scale` balances the matrix."""
+    """Estimates the magnitude of a matrix's diagonal, best when `scale` balances the matrix."""
     z = probes(scale.size, scale.dtype)
     products = jax.vmap(lambda v: product(v * scale))(z)
     return finite_or(jnp.abs(jnp.sum(z * products, axis=0)) / scale, 0)
 
 
 def local_scales(model: Model, x: Array, y: Array, first: FirstScales) -> tuple[Array, Array]:
-    """The scales that precondition the steps, and those of the stopping test.
+    """The scales that precondition the steps, and the scales that the stopping test uses.
 
-    The two rules are alike. The first also counts violations, and gives longer scales near zero,
-    since a variable with a short scale would be slow to move.
+    The two follow similar rules. The steps' scales also take the violations into account, and are
+    longer near zero, because a variable with a short scale would be slow to move.
     """
     value, rows, longest = jnp.abs(x), model.rows(x), first.variables
     slope, curvature, terms, by_constraints = _measure(
         model, x, y, value, jnp.maximum(longest, value), jnp.abs(rows)
     )
-    # The violations, in the objective's unit.
+    # Multiplying a violation by its multiplier puts it in the objective's unit.
     penalties = finite_or(jnp.maximum(y * rows, 0), 0)
     most = jnp.maximum(largest(objective_change(slope, curvature, value)), largest(penalties))
     matters = most / (slope + terms + jnp.sqrt(curvature) * jnp.sqrt(most))
-    alone = 1 / (_inverse(by_constraints) + finite_or(curvature / slope, 0))
+    alone = 1 / (reciprocal(by_constraints) + finite_or(curvature / slope, 0))
     natural = jnp.where(most > 0, matters, alone)
     cap = jnp.maximum(tuned.LOCAL_CAP * by_constraints, jnp.maximum(largest(x), 1))
     natural = jnp.where(by_constraints > 0, jnp.minimum(natural, cap), natural)

@@ -1,1 +1,1 @@
-"""Functions as jaxprs, and what is done with those."""
+"""Traces functions into jaxprs, and analyses and rewrites those jaxprs."""

@@ -1,4 +1,4 @@
-"""Bounded caches, and compiled functions that are freed when they leave one."""
+"""Caches of bounded size, including one that frees the compiled functions that it drops."""
 
 import functools
 import threading
@@ -12,9 +12,12 @@ from ..._core import settings
 from ..._core.arrays import PyTree
 
 T = TypeVar("T")
-Options = tuple[tuple[str, Any], ...]  # for XLA
+#: Options for XLA, as pairs of a name and a value.
+Options = tuple[tuple[str, Any], ...]
 
-_COMPILED = 48  # functions kept; each holds some megabytes and some hundred memory mappings
+# Each compiled function holds a few megabytes and a few hundred memory mappings, so only the most
+# recent ones are kept.
+_MOST_COMPILED = 48
 
 
 class Cache(Generic[T]):
@@ -37,16 +40,17 @@ class Cache(Generic[T]):
         return value
 
 
-_functions: Cache[Callable[..., PyTree]] = Cache(_COMPILED)
+_functions: Cache[Callable[..., PyTree]] = Cache(_MOST_COMPILED)
 
 
 def compiled(
     function: Callable[..., PyTree], *static: Hashable, options: Options = ()
 ) -> Callable[..., PyTree]:
-    """`jit` of `function`, with these first arguments. Only a top-level call may have options.
+    """`jit` of `function`, with `static` as its first arguments and these options for XLA.
 
-    JAX keeps all that it has compiled of a function for as long as the function lives, so each
-    kind of call gets a function of its own.
+    JAX accepts options only for a call that is outside every other `jit`. It also keeps every
+    compilation of a function for as long as the function lives. So each combination of shapes gets
+    a function of its own, which the cache can drop.
     """
 
     def build() -> Callable[..., PyTree]:

@@ -1,8 +1,8 @@
 """Separates a function's code from its numbers.
 
-A function is traced at every call, so it is seen as it is then. Its literals and the arrays that it
-closes over become arguments, and what is left is looked up by its structure. So the same code gives
-the same `Code`, and all that was compiled for that serves again.
+A function is traced at every call, so any change in what it reads is seen. Its literals and the
+arrays that it closes over become arguments, and the rest is looked up by its structure. The same
+code therefore gives the same `Code` object, and whatever was compiled for it is used again.
 """
 
 import functools
@@ -23,7 +23,8 @@ from .code import Code, describe, trace
 from .walk import Body
 
 _codes: Cache[Code] = Cache(256)
-# The parameters that `walk.rebuild` reads, beside the bodies, and that the shapes do not imply.
+# The key of a loop or call must include these parameters, because `walk.rebuild` reads them and
+# neither the bodies nor the shapes imply them.
 _SETTINGS = {
     "scan": ("length", "reverse"),
     "while": ("cond_nconsts",),
@@ -64,11 +65,13 @@ class _Key:
 
 
 class _Places(NamedTuple):
-    """Where a body's numbers went."""
+    """Where the numbers that were taken out of a body are stored."""
 
-    constants: range  # among the arrays
-    literals: list[dict[int, int]]  # for each equation and operand, in the vector of its dtype
-    inner: list[list["_Places"]]  # for each equation and body
+    constants: range  # The positions of the body's constants in `_Reader.arrays`.
+    # For each equation, a map from an operand's position to its index among the literals of its
+    # dtype.
+    literals: list[dict[int, int]]
+    inner: list[list["_Places"]]  # For each equation, the places of each of its bodies.
 
 
 class _Reader:
@@ -114,7 +117,8 @@ class _Reader:
         params = equation.params
         if entered:
             return tuple(params[name] for name in _SETTINGS.get(equation.primitive.name, ()))
-        if equation.primitive.name in custom_rules.CUSTOM_CALLS:  # its rules are new at every trace
+        # A custom rule is a new object in every trace, so it cannot be part of the key.
+        if equation.primitive.name in custom_rules.CUSTOM_CALLS:
             self.has_custom_rule = True
             return self._setting(params["call_jaxpr"])
         return tuple((name, self._setting(value)) for name, value in params.items())
@@ -132,7 +136,7 @@ class _Reader:
         try:
             hash(value)
         except TypeError:
-            return object()  # equal to nothing, so the code is taken to be new
+            return object()  # This equals no other key, so the code is treated as new.
         return value
 
 
@@ -151,16 +155,17 @@ def _content(value: Any) -> Hashable:
 
 
 def _is_data(equation: Any, position: int, top: bool) -> bool:
-    """Whether an operand is a number that may differ next time, and not part of the code."""
+    """Whether an operand is a literal to pass as data, because it may differ in the next call."""
     operand, name = equation.invars[position], equation.primitive.name
     if not isinstance(operand, Literal) or np.ndim(operand.val) or not is_floating(operand.aval):
         return False
     value = float(operand.val)
     if name == "pow" and position == 1:
-        return value not in (-1, 0.5, 2, 3)  # these have forms that are much quicker
+        return value not in (-1, 0.5, 2, 3)  # These powers compile to much faster code.
     if name == "pad" or (name == "broadcast_in_dim" and is_matrix(equation.outvars[0].aval)):
-        return value != 0  # such zeros are sparsity
-    return top or value not in (0, 1)  # as are those inside JAX's own functions
+        return value != 0  # A zero here makes a matrix sparse, so it stays in the code.
+    # Inside an inner `jit`, as in JAX's own functions, 0 and 1 are taken to be part of the code.
+    return top or value not in (0, 1)
 
 
 def is_matrix(array: Any) -> bool:
@@ -168,7 +173,7 @@ def is_matrix(array: Any) -> bool:
 
 
 def _derivative_key(code: Code) -> Hashable:
-    """What custom derivative rules do, which only a trace of the derivatives shows."""
+    """A key for the function's custom derivative rules, made by tracing its derivative."""
     jaxpr, count = code.body.jaxpr, len(code.body.constants)
 
     def function(*values: Array) -> list[Array]:
@@ -206,9 +211,11 @@ def _replay(
         for position, index in moved.items():
             vector = vectors[equation.invars[position].aval.dtype]
             inputs[position] = jax.lax.index_in_dim(vector, index, keepdims=False)
-        if equation.primitive.name == "pvary":  # a type of the user's `shard_map`; see `varying.py`
+        # `pvary` only changes a type inside the user's `shard_map`. See `varying.py`.
+        if equation.primitive.name == "pvary":
             return inputs
-        # The tape needs to recognise the first of these calls, and the search for kinks the others.
+        # These calls are kept whole, because the tape must recognise a binary search, and the
+        # search for kinks must recognise `interp` and `hypot`.
         if walk.is_binary_search(equation) or walk.whole_call(equation):
             return walk.bind(equation, inputs)
         if not inner:

@@ -12,7 +12,7 @@ from jax.extend.core import Literal
 from ..._core.arrays import Layout, PyTree
 from .walk import Body, bind, bodies, equations, evaluate
 
-# Operations whose derivatives are finite wherever their values are.
+# These operations have finite derivatives wherever their values are finite.
 REGULAR = frozenset(
     """add bcoo_dot_general broadcast_in_dim complex concatenate conj conv_general_dilated
     convert_element_type copy cos cumsum dot_general dynamic_slice fft gather imag iota jit lt mul
@@ -25,7 +25,7 @@ _INDEX_TYPES = ("bool", "int8", "int16", "int32", "int64")
 
 @dataclass(frozen=True, eq=False)
 class Code:
-    """A jaxpr of some constants, and then of the leaves of a function's arguments."""
+    """A jaxpr whose inputs are some constants, followed by the leaves of the arguments."""
 
     body: Body
     output: Layout
@@ -34,11 +34,11 @@ class Code:
         return evaluate(self.body, [*constants, *arguments], bind)
 
     def with_constants(self, values: Sequence[Array]) -> "Code":
-        """With these in place of the values that the trace closed over."""
+        """The same code, with these values in place of those that the trace closed over."""
         return Code(Body(self.body.jaxpr, values), self.output)
 
     def pruned(self) -> "Code":
-        """Without the operations that no result needs."""
+        """The same code, without the operations that no result needs."""
         jaxpr, kept = self.body.jaxpr, []
         needed = {variable for variable in jaxpr.outvars if not isinstance(variable, Literal)}
         for equation in reversed(jaxpr.eqns):
@@ -73,9 +73,9 @@ class Code:
 
 
 def trace(function: Callable[..., PyTree], *arguments: PyTree) -> Code:
-    """Traces a function afresh. Its matrix products get full precision, which a GPU's lack."""
+    """Traces a function anew, with matrix products at full precision, unlike a GPU's default."""
     with jax.default_matmul_precision("highest"):
-        # A new lambda, since JAX would reuse an old trace of the function itself.
+        # The lambda is a new object, so JAX cannot reuse an old trace of the function.
         closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
     return Code(Body.of(closed), Layout.of(shapes))
 

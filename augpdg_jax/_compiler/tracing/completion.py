@@ -1,8 +1,8 @@
-"""Gives a function the derivatives that JAX cannot take of it.
+"""Supplies the derivatives of a function that JAX cannot take itself.
 
-Solvers use reverse mode, twice over. A `while_loop` has forward mode only, so its Jacobian is built
-by that. A function with only first derivatives, such as Diffrax's, gets second ones by differences.
-Those are forward differences (Nocedal and Wright 2006, section 8.1), with a model-derived step.
+The solvers apply reverse mode twice. A `while_loop` supports only forward mode, so its Jacobian is
+built in forward mode. A function with only first derivatives, such as a Diffrax solve, gets its
+second derivatives by forward differences (Nocedal and Wright 2006, section 8.1).
 """
 
 import math
@@ -18,19 +18,24 @@ from ..._core import settings
 from ..._core.arrays import Layout, is_floating, join
 from .code import REGULAR, Code, trace
 
-Function = Callable[..., Array]  # of some arrays, to a vector
-Jacobian = Callable[[Function, int], Function]  # by one argument, with that one's entries last
+# A function from some arrays to a vector.
+Function = Callable[..., Array]
+# It makes a function's flattened Jacobian by one argument, whose entries form the last axis.
+Jacobian = Callable[[Function, int], Function]
 
-# Operations that JAX differentiates to any order. A function with any other is tried out, which
-# costs a trace of its second derivative.
+# JAX differentiates these operations to any order. A function with any other operation has to be
+# tried, which costs a trace of its second derivative.
 _COMPLETE = REGULAR | frozenset(
     """abs acos and asin atan atan2 cond cosh div dynamic_update_slice eq erf exp expm1 ge gt
     integer_pow is_finite le log log1p logistic max min ne not or pow reduce_and reduce_max
     reduce_min reduce_or reduce_prod rsqrt scan scatter sign sinh sqrt stop_gradient
     tan""".split()  # noqa: SIM905
 )
-_STEP = 10  # times the root of eps, relatively: for the noise of a long computation
-_SMALLEST = 1e-3  # of the largest entry: a smaller one is stepped as if it were this large
+# The relative step of a difference is this many times `sqrt(eps)`. It is longer than the
+# textbook's, because a long computation has more noise than one rounding.
+_DIFFERENCE_STEP = 10
+# An entry below this share of the largest gets the step of an entry of that size.
+_SMALLEST_SHARE = 1e-3
 
 
 class NoDerivative(Exception):
@@ -39,10 +44,10 @@ class NoDerivative(Exception):
 
 @settings.own()
 def completed(code: Code, variables: Sequence[int], data: Sequence[int] = ()) -> Code:
-    """`code`, or the same with more derivatives.
+    """Returns `code` itself if JAX can differentiate it enough, or else a version that it can.
 
-    A solve needs two by the inputs `variables`. A solution's derivative by the inputs `data` also
-    needs the tangent of the function and of its gradient.
+    A solve needs second derivatives by the inputs at the positions `variables`. To differentiate a
+    solution by the inputs at `data`, the function and its gradient also need derivatives by those.
     """
     jaxpr, inputs = code.body.jaxpr, (*variables, *data)
     if not jaxpr.outvars or all(e.primitive.name in _COMPLETE for e in code.operations):
@@ -63,7 +68,7 @@ def completed(code: Code, variables: Sequence[int], data: Sequence[int] = ()) ->
 
         try:
             jax.eval_shape(attempt, *shapes)
-        except Exception as error:  # JAX refuses a mode with errors of many types
+        except Exception as error:  # JAX refuses a mode with errors of many types.
             return str(error).strip().partition("\n")[0] or type(error).__name__
         return ""
 
@@ -87,19 +92,22 @@ def completed(code: Code, variables: Sequence[int], data: Sequence[int] = ()) ->
     if not refusal(tangent_by_reverse if data else lambda f: reverse(reverse(f))):
         return code
     if not refusal(lambda f: forward(forward(f))):
-        whole = _by(function, _forward, _forward)
+        whole = _through_jacobians(function, _forward, _forward)
     elif not (no_reverse := refusal(reverse)):
-        whole = _by(function, _reverse, _differences)
+        whole = _through_jacobians(function, _reverse, _differences)
     elif not (no_forward := refusal(forward)):
-        whole = _by(function, _forward, _differences)
+        whole = _through_jacobians(function, _forward, _differences)
     else:
         raise NoDerivative(f"In reverse mode: {no_reverse}\nIn forward mode: {no_forward}")
     layout: Layout = code.output
     return trace(lambda *arrays: layout.tree(layout.split(whole(*arrays))), *shapes)
 
 
-def _by(function: Function, jacobian: Jacobian, later: Jacobian) -> Function:
-    """`function`, differentiated through whole Jacobians, which any mode can then multiply by."""
+def _through_jacobians(function: Function, jacobian: Jacobian, later: Jacobian) -> Function:
+    """`function`, with a derivative rule that builds whole Jacobians, so any mode can use it.
+
+    `jacobian` builds the first derivatives, and `later` builds those of higher order.
+    """
     wrapped = jax.custom_jvp(function)
 
     def rule(arrays: tuple[Array, ...], moves: tuple[Any, ...]) -> tuple[Array, Array]:
@@ -107,7 +115,7 @@ def _by(function: Function, jacobian: Jacobian, later: Jacobian) -> Function:
         change = jnp.zeros_like(value)
         for index, move in enumerate(moves):
             if not isinstance(move, SymbolicZero) and is_floating(arrays[index]):
-                matrix = _by(jacobian(function, index), later, later)(*arrays)
+                matrix = _through_jacobians(jacobian(function, index), later, later)(*arrays)
                 product = jnp.dot(
                     matrix.reshape(value.size, move.size), move.ravel(), precision="highest"
                 )
@@ -127,13 +135,15 @@ def _reverse(function: Function, index: int) -> Function:
 
 
 def _differences(function: Function, index: int) -> Function:
-    """One-sided, and away from zero, where a domain most often ends."""
+    """A Jacobian by one-sided differences. They step away from zero, where domains often end."""
 
     def jacobian(*arrays: Array) -> Array:
         x = arrays[index].ravel()
         largest = jnp.max(jnp.abs(x), initial=0)
-        size = jnp.maximum(jnp.abs(x), jnp.where(largest > 0, _SMALLEST * largest, 1))
-        step = jnp.where(x < 0, -size, size) * (_STEP * math.sqrt(jnp.finfo(x.dtype).eps))
+        size = jnp.maximum(jnp.abs(x), jnp.where(largest > 0, _SMALLEST_SHARE * largest, 1))
+        step = jnp.where(x < 0, -size, size) * (
+            _DIFFERENCE_STEP * math.sqrt(jnp.finfo(x.dtype).eps)
+        )
 
         def at(point: Array) -> Array:
             moved = point.reshape(arrays[index].shape)

@@ -1,9 +1,9 @@
-"""Calls with a derivative rule of their own: what the rule does, and at what precision.
+"""Traces custom derivative rules, and keeps their matrix products at full precision.
 
 A function is traced with matrix products at full precision. JAX traces a custom rule only when a
-derivative is taken, which may be under the user's setting, after our call has returned. On a GPU
-that leaves about three digits. So a call whose rule has products gets a rule of ours around it,
-which traces the original one at full precision.
+derivative is taken, which may happen after our call has returned, under the user's own setting. On
+a GPU, the default setting leaves about three digits. So if a call's rule has products, we wrap the
+call in another rule, which traces the original one at full precision.
 """
 
 import functools
@@ -47,7 +47,7 @@ def derivative(function: Function, arguments: Sequence[Any], constants: int = 0)
     for way in dict.fromkeys([(reverse, 0), (reverse, constants), (forward, 0)]):
         try:
             return trace(functools.partial(differentiated, *way), shapes)
-        except Exception:  # JAX refuses a mode with errors of many types
+        except Exception:  # JAX refuses a mode with errors of many types.
             continue
     return None
 
@@ -68,7 +68,7 @@ def bind(equation: Any, inputs: list[Any]) -> Sequence[Any]:
 
 
 def _precisely(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """Runs a rule at full precision, and passes that on to the custom calls that it makes."""
+    """Runs a rule at full precision, and does the same for the custom calls inside it."""
 
     def run(body: Body, *inputs: Array) -> list[Array]:
         return walk.evaluate(body, inputs, rule)

@@ -1,8 +1,9 @@
 """Pullbacks in which a zero cotangent gives zero, even where a derivative is NaN or inf.
 
-A pullback multiplies by local derivatives, or divides by their inverses. Any that is not finite is
-taken as zero. The stopping test rejects an active constraint that has one. The rule is
-model-derived.
+A pullback multiplies the cotangent by local derivatives, or divides it by their inverses. Here a
+local derivative that is not finite is taken as zero, so that an inactive constraint cannot spoil
+the gradient. This hides nothing that matters, because the stopping test rejects a point where an
+active constraint has such a derivative.
 """
 
 import functools
@@ -19,9 +20,10 @@ from .code import trace
 
 
 def guarded(pullback: Callable[[PyTree], Any], data: PyTree = None) -> Callable[[PyTree], Any]:
-    """`pullback` is `jax.vjp`'s, which is a pytree of those local derivatives.
+    """Wraps a pullback, so that each local derivative that is not finite is taken as zero.
 
-    Any that is not finite is taken as zero. The arrays of `data` are known to need no such pass.
+    `pullback` must come from `jax.vjp`, which makes it a pytree of those derivatives. The arrays of
+    `data` may be among its leaves too, but they are not derivatives and are left alone.
     """
     known = set(map(id, jax.tree.leaves(data)))
 
@@ -43,9 +45,10 @@ def _finite(array: Array) -> Array:
 
 
 def _evaluate(body: walk.Body, recomputing: bool, *arguments: Any) -> list[Any]:
-    """Evaluates with every division by zero giving zero.
+    """Evaluates a pullback's body so that every division by zero gives zero.
 
-    A checkpoint computes its local derivatives here and not before, so in one, factors are guarded.
+    Inside a checkpoint, which `recomputing` marks, the local derivatives are computed here and were
+    not among the pullback's leaves. So there zero times NaN or inf is also made to give zero.
     """
 
     def rule(equation: Any, inputs: list[Any]) -> Sequence[Any]:

@@ -24,16 +24,16 @@ _ELEMENTWISE = frozenset(
 
 class _Value(NamedTuple):
     array: Array
-    varies: bool  # whether it has the lanes' axis
+    has_lanes: bool
 
 
 def apply(function: Callable[..., PyTree], width: int, *arguments: PyTree) -> PyTree:
-    """What `vmap(function, in_axes=-1, out_axes=-1)` returns."""
+    """Computes `vmap(function, in_axes=-1, out_axes=-1)(*arguments)` for `width` lanes."""
     one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), arguments)
     code = trace(function, *one)
 
     def rule(equation: Any, inputs: list[_Value]) -> list[_Value]:
-        if any(value.varies for value in inputs):
+        if any(value.has_lanes for value in inputs):
             return [_Value(a, True) for a in _on_lanes(equation, inputs, width)]
         return list(map(_shared, walk.bind(equation, [value.array for value in inputs])))
 
@@ -47,7 +47,7 @@ def _shared(value: Any) -> _Value:
 
 
 def _spread(value: _Value, width: int) -> Array:
-    if value.varies:
+    if value.has_lanes:
         return value.array
     shape = jnp.shape(value.array)
     return jax.lax.broadcast_in_dim(value.array, (*shape, width), range(len(shape)))
@@ -63,6 +63,6 @@ def _on_lanes(equation: Any, inputs: list[_Value], width: int) -> list[Array]:
     if name in _ELEMENTWISE:
         shape = (*equation.outvars[0].aval.shape, width)
         return walk.bind(equation, [jnp.broadcast_to(_spread(v, width), shape) for v in inputs])
-    in_axes = [-1 if value.varies else None for value in inputs]
+    in_axes = [-1 if value.has_lanes else None for value in inputs]
     apply = jax.vmap(functools.partial(walk.bind, equation), (in_axes,), -1)
     return apply([value.array for value in inputs])

@@ -12,8 +12,10 @@ from ..._core.arrays import is_floating
 from .code import Code
 from .walk import Body, Rule, bind, evaluate, inlining
 
-_MOST_OPERATIONS = 1000  # they run one at a time, and each new kind is compiled
-# The operations that act entry by entry, and have a domain or can overflow.
+# Longer code is not searched, because its operations run one at a time and each new kind of
+# operation is compiled.
+_MOST_OPERATIONS = 1000
+# These operations act entry by entry, and have a limited domain or can overflow.
 _ELEMENTWISE = frozenset(
     """acos acosh add asin atanh cosh digamma div erf_inv exp exp2 expm1 integer_pow lgamma log
     log1p mul pow rem rsqrt sinh sqrt square sub""".split()  # noqa: SIM905
@@ -23,10 +25,10 @@ _ELEMENTWISE = frozenset(
 class Origin(NamedTuple):
     """An operation whose operands are finite, and whose result is not."""
 
-    position: int  # among the operations, in the order that they run
+    position: int  # The operation's place in the order in which the operations run.
     name: str
-    entry: int  # of the flat result
-    operands: tuple[float, ...]  # at that entry; empty unless the operation is entry by entry
+    entry: int  # The index of the first faulty entry in the flattened result.
+    operands: tuple[float, ...]  # The operands at that entry, if the operation is elementwise.
     result: float
 
 
@@ -36,14 +38,17 @@ class _Tagged(NamedTuple):
 
 
 def origin(code: Code, arguments: Sequence[Any], output: int) -> Origin | None:
-    """For this output. There is none if the fault came in with the data, or the code is long."""
+    """The operation that made this output NaN or inf.
+
+    The result is `None` if the fault was already in the data, or if the code is too long to search.
+    """
     if len(code.body.jaxpr.eqns) > _MOST_OPERATIONS:
         return None
     positions = itertools.count()
 
     def rule(equation: Any, inputs: list[_Tagged]) -> list[_Tagged]:
         position, values = next(positions), [each.value for each in inputs]
-        # An infinity is often meant, so a NaN has the first claim.
+        # An infinite operand is often intended, so a NaN operand is blamed first.
         faulty = [a for test in (np.isnan, np.isinf) for a in inputs if _where(test, a.value).size]
 
         def tagged(result: Any) -> _Tagged:
@@ -64,7 +69,7 @@ def origin(code: Code, arguments: Sequence[Any], output: int) -> Origin | None:
 
 
 def operands(code: Code, arguments: Sequence[Any], found: Origin) -> list[Array]:
-    """The origin's operands at other arguments. It can be differentiated."""
+    """The operands of the operation `found`, as a differentiable function of the arguments."""
     positions, seen = itertools.count(), []
 
     def rule(equation: Any, inputs: list[Any]) -> list[Any]:
@@ -77,7 +82,7 @@ def operands(code: Code, arguments: Sequence[Any], found: Origin) -> list[Array]
 
 
 def _entering(rule: Rule, lift: Callable[[Any], Any]) -> Rule:
-    """`rule`, applied inside calls, those with a derivative rule of their own included."""
+    """A rule that applies `rule` inside calls, including calls with a custom derivative rule."""
 
     def custom(equation: Any, inputs: list[Any]) -> Sequence[Any]:
         if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):

@@ -1,4 +1,4 @@
-"""Reads off a jaxpr, without running it, its degree as a polynomial and the work that it does."""
+"""Finds a jaxpr's degree as a polynomial, and the work that it does, without running it."""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from . import walk
 from .custom_rules import CUSTOM_CALLS
 from .walk import Body
 
-# These are linear in their floating operands, as long as no index or condition varies.
+# These operations are linear in their floating operands, unless an index or a condition varies.
 MOVES = frozenset(
     """broadcast_in_dim concatenate convert_element_type copy dynamic_slice dynamic_update_slice
     gather pad reshape rev select_n slice split squeeze stack transpose unstack""".split()  # noqa: SIM905
@@ -24,17 +24,20 @@ PRODUCTS = frozenset(("conv_general_dilated", "dot_general", "mul"))
 class Term(NamedTuple):
     """What is known of an array."""
 
-    degree: float = 0  # It is 0 for data, and infinite for what is no polynomial of the variables.
-    density: float = 1  # This is the share of its entries that may be nonzero.
+    # The degree is 0 for data, and infinite for an array that is not a polynomial of the variables.
+    degree: float = 0
+    # The share of the array's entries that may be nonzero.
+    density: float = 1
 
 
 class Survey(NamedTuple):
     results: list[Term]
-    work: float  # This counts the scalar operations that depend on the variables.
+    # The number of scalar operations that depend on the variables.
+    work: float
 
 
 def survey(body: Body, arguments: Sequence[Term]) -> Survey:
-    """A degree is never too low. The work is an estimate, which errs low on sparse data."""
+    """Surveys a body. A degree is never too low, but the work may be too low on sparse data."""
     work = 0.0
 
     def rule(equation: Any, inputs: list[Term]) -> list[Term]:
@@ -56,7 +59,7 @@ def _equation(equation: Any, inputs: list[Term]) -> Survey:
     name, count = equation.primitive.name, len(equation.outvars)
     density = min((term.density for term in inputs), default=1)
     if not any(term.degree for term in inputs):
-        # This is how JAX builds an identity or a diagonal.
+        # JAX builds an identity or a diagonal matrix by comparing two arrays of indices.
         is_diagonal = name == "eq" and equation.outvars[0].aval.ndim > 1
         return Survey([Term(0, 0 if is_diagonal else density)] * count, 0)
     unknown = [Term(math.inf)] * count
@@ -64,7 +67,8 @@ def _equation(equation: Any, inputs: list[Term]) -> Survey:
         return _scan(equation, inputs)
     if name in (*walk.PLAIN_CALLS, *walk.CHECKPOINTS):
         return survey(walk.bodies(equation)[0], inputs)
-    if name in CUSTOM_CALLS:  # Its derivatives need not be those of its body.
+    # A custom rule's derivatives need not be those of its body, so the degree is unknown.
+    if name in CUSTOM_CALLS:
         return Survey(unknown, survey(Body.of(equation.params["call_jaxpr"]), inputs).work)
     keeps_zeros = name in MOVES or name == "mul" or name.startswith("scatter")
     result = Term(_degree(equation, inputs), density if keeps_zeros else 1)
@@ -74,7 +78,7 @@ def _equation(equation: Any, inputs: list[Term]) -> Survey:
 def _degree(equation: Any, inputs: list[Term]) -> float:
     name, degrees = equation.primitive.name, [term.degree for term in inputs]
     if not all(is_floating(variable.aval) for variable in equation.outvars):
-        return math.inf  # So an index or a condition that varies spoils all that reads it.
+        return math.inf  # Whatever reads a varying index or condition is then no polynomial.
     if name in MOVES or name in SUMS or (name == "div" and not degrees[1]):
         return max(degrees)
     if name in PRODUCTS:
@@ -99,7 +103,8 @@ def _scan(equation: Any, inputs: list[Term]) -> Survey:
     constants, carry, slices = walk.scan_operands(equation, inputs)
     while True:
         found = survey(walk.bodies(equation)[0], [*constants, *carry, *slices])
-        # A degree that rises in one iteration may rise in all, unless the carry was mere data.
+        # A degree that rises in one iteration may rise in every one, so it becomes infinite. The
+        # exception is a carry that began as data, whose first rise is expected.
         after = [
             old if new.degree <= old.degree else Term(math.inf if old.degree else new.degree)
             for old, new in zip(carry, found.results, strict=False)

@@ -1,8 +1,8 @@
 """Lets a solve run inside the user's `shard_map`.
 
-There, an array's type names the mesh axes that it varies over, and every loop and branch must keep
-those types. A solve talks to no other device, so it can ignore them: its inputs lose their axes,
-and its results get all of them back.
+Inside `shard_map`, an array's type names the mesh axes over which it varies, and every loop and
+branch must preserve those types. A solve never communicates with another device, so it can ignore
+them. The axes are removed from its inputs' types, and all are added to its results' types.
 """
 
 import functools
@@ -20,7 +20,7 @@ from ..._core.lanes import split
 
 Axes = frozenset[Hashable]
 
-# The identity, with another type. JAX's own `pcast` can only add axes.
+# This primitive returns its operand with another type. JAX's own `pcast` can only add axes.
 _retype = Primitive("augpdg_retype")
 
 

@@ -24,19 +24,24 @@ _ELEMENTWISE = frozenset(
     pow rsqrt sin sqrt square sub tan tanh""".split()  # noqa: SIM905
 )
 _SELECTIONS = ("broadcast_in_dim", "reshape", "slice", "squeeze")
-_FEWEST_ALIKE = 4  # For fewer operations, to gather their operands costs more than it saves.
-_FEWEST_SAVED = 200  # Code that would not lose so many operations is left as it is.
+# Gathering the operands of fewer operations than this costs more than it saves.
+_FEWEST_ALIKE = 4
+# Code is left as it is, unless vectorising would remove at least this many operations.
+_FEWEST_SAVED = 200
 
 
 class _Entry(NamedTuple):
-    """A value of one number that is still part of a vector."""
+    """A single number that is still stored as an entry of a vector."""
 
     vector: Array
     position: int
 
 
 def vectorised(code: Code, varying: range) -> Code:
-    """The same function. What reads none of the `varying` inputs is kept apart from the rest."""
+    """The same function, in fewer and longer operations.
+
+    Operations that read none of the `varying` inputs are never merged with those that do.
+    """
     jaxpr = code.body.jaxpr
     groups = _groups(jaxpr, {jaxpr.invars[i] for i in varying})
     if sum(len(group) - 1 for group in groups if len(group) >= _FEWEST_ALIKE) < _FEWEST_SAVED:
@@ -62,7 +67,7 @@ def _groups(jaxpr: Any, varying: set[Any]) -> list[list[Any]]:
     groups: dict[tuple[int, int, Hashable], list[Any]] = collections.defaultdict(list)
     for number, equation in enumerate(jaxpr.eqns):
         variables = [v for v in equation.invars if not isinstance(v, Literal)]
-        # A selection costs no depth. It runs after the other operations at its own.
+        # A selection adds no depth. It runs after the other operations of the same depth.
         is_selection = _selects_one(equation)
         depth = max((depths[v] for v in variables), default=0) + (not is_selection)
         depths.update(dict.fromkeys(equation.outvars, depth))
@@ -91,14 +96,14 @@ def _is_scalar(equation: Any) -> bool:
 
 
 def _selects_one(equation: Any) -> bool:
-    """Whether its result is one number of its only operand."""
+    """Whether the equation only picks one number out of its single operand."""
     if equation.primitive.name not in _SELECTIONS or len(equation.invars) != 1:
         return False
     return bool(equation.outvars[0].aval.size == 1 and is_floating(equation.outvars[0].aval))
 
 
 class _Values:
-    """A variable's value is an array or an entry of a vector. Each form is made when it is read."""
+    """Holds each variable as an array or as an entry of a vector, and converts it on demand."""
 
     def __init__(self, variables: Sequence[Any], arrays: Sequence[Array]) -> None:
         self._arrays = dict(zip(variables, arrays, strict=True))

@@ -1,4 +1,4 @@
-"""The one walk over a jaxpr. A rule says what each equation does, and may enter its calls."""
+"""Walks over a jaxpr. The caller's rule says what each equation does, and may enter calls."""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
-Rule = Callable[[Any, list[Any]], Sequence[Any]]  # (equation, inputs) -> outputs
+from ..._core.arrays import PyTree
+
+# A rule takes an equation and its inputs, and returns the outputs.
+Rule = Callable[[Any, list[Any]], Sequence[Any]]
 Function = Callable[..., Sequence[Any]]
 
-#: Calls that mean their body and no more, with the parameter that holds it.
+#: These calls do nothing but run their body. Each maps to the parameter that holds the body.
 PLAIN_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "eval_jaxpr": "call_jaxpr"}
 CHECKPOINTS = ("remat2", "checkpoint")
 _JAX = os.path.join(os.path.dirname(jax.__file__), "")
@@ -50,7 +53,10 @@ def evaluate(
     rule: Rule,
     lift: Callable[[Any], Any] = lambda value: value,
 ) -> list[Any]:
-    """`lift` turns a literal or a constant into the kind of value that `rule` works on."""
+    """Evaluates a body by applying `rule` to each equation in turn.
+
+    `lift` turns a literal or a constant into the kind of value that `rule` works on.
+    """
     jaxpr = body.jaxpr
     values = [*map(lift, body.constants), *arguments]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], values, strict=True))
@@ -65,7 +71,7 @@ def evaluate(
 
 
 def inlining(rule: Rule, lift: Callable[[Any], Any] = lambda value: value) -> Rule:
-    """`rule`, applied inside plain calls in place of to them."""
+    """A rule that enters each plain call, and applies `rule` to the equations inside it."""
 
     def inlined(equation: Any, inputs: list[Any]) -> Sequence[Any]:
         if equation.primitive.name in PLAIN_CALLS:
@@ -76,7 +82,7 @@ def inlining(rule: Rule, lift: Callable[[Any], Any] = lambda value: value) -> Ru
 
 
 def bodies(equation: Any) -> list[Body]:
-    """What a call, loop or branch runs. A call with a derivative rule of its own has none."""
+    """The bodies that a call, loop or branch runs. A call with a custom rule is not entered."""
     name, params = equation.primitive.name, equation.params
     if name in PLAIN_CALLS:
         return [Body.of(params[PLAIN_CALLS[name]])]
@@ -90,7 +96,7 @@ def bodies(equation: Any) -> list[Body]:
 
 
 def is_binary_search(equation: Any) -> bool:
-    """Whether it is the call that holds the loop of JAX's `searchsorted`."""
+    """Whether the equation is the call that holds the loop of JAX's `searchsorted`."""
     return equation.primitive.name == "jit" and equation.params["name"] == "_searchsorted_scan_impl"
 
 
@@ -100,13 +106,19 @@ def is_from_jax(body: Body) -> bool:
 
 
 def whole_call(equation: Any) -> str | None:
-    """The name of one of JAX's functions whose kinks cannot be seen in its operations."""
+    """The name of the called function, if the call must be kept whole, and otherwise `None`.
+
+    JAX's `interp` and `hypot` have kinks that cannot be recognised from their operations.
+    """
     name = equation.params["name"] if equation.primitive.name == "jit" else None
     return name if name in ("_interp", "hypot") and is_from_jax(bodies(equation)[0]) else None
 
 
 def scan_operands(equation: Any, inputs: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
-    """A scan's constants, carry and slices, told apart by rank: its parameters vary by version."""
+    """Splits a scan's inputs into its constants, its carry and the arrays that it slices.
+
+    They are told apart by their ranks, because a scan's parameters differ between JAX's versions.
+    """
     inner = bodies(equation)[0].jaxpr
 
     def whole(outer: Sequence[Any], inner: Sequence[Any]) -> int:
@@ -117,19 +129,33 @@ def scan_operands(equation: Any, inputs: list[Any]) -> tuple[list[Any], list[Any
     return inputs[:start], inputs[start:stop], inputs[stop:]
 
 
+def scan(
+    equation: Any,
+    inputs: list[Any],
+    body: Callable[[list[Any], PyTree], tuple[Sequence[Any], PyTree]],
+    extra: PyTree = None,
+) -> tuple[list[Any], PyTree]:
+    """Applies a scan with another body, which may take and return more than the original did.
+
+    `body` gets the original body's arguments and one slice of `extra`. It returns the original
+    body's outputs and a report. The results are the scan's outputs and the stacked reports.
+    """
+    constants, carry, slices = scan_operands(equation, inputs)
+
+    def step(carry: list[Any], entry: tuple[list[Any], PyTree]) -> tuple[list[Any], PyTree]:
+        outputs, report = body([*constants, *carry, *entry[0]], entry[1])
+        return list(outputs[: len(carry)]), (list(outputs[len(carry) :]), report)
+
+    settings = {key: equation.params[key] for key in ("length", "reverse", "unroll")}
+    carry, (stacked, reports) = jax.lax.scan(step, carry, (slices, extra), **settings)
+    return carry + stacked, reports
+
+
 def rebuild(equation: Any, inputs: list[Any], functions: Sequence[Function]) -> Sequence[Any]:
     """Applies a call, loop or branch with these functions in place of its `bodies`."""
     name, params, first = equation.primitive.name, equation.params, functions[0]
     if name == "scan":
-        constants, carry, slices = scan_operands(equation, inputs)
-
-        def step(carry: list[Any], entry: list[Any]) -> tuple[list[Any], list[Any]]:
-            outputs = list(first(*constants, *carry, *entry))
-            return outputs[: len(carry)], outputs[len(carry) :]
-
-        settings = {key: params[key] for key in ("length", "reverse", "unroll")}
-        carry, stacked = jax.lax.scan(step, carry, slices, **settings)
-        return carry + stacked
+        return scan(equation, inputs, lambda arguments, _: (first(*arguments), None))[0]
     if name == "while":
         start = params["cond_nconsts"]
         stop = start + params["body_nconsts"]
