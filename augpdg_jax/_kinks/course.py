@@ -1,9 +1,9 @@
 """Decides, after each round of a solve with kinks, whether it is over or which round comes next.
 
-A round solves the problem as it was written, or the smooth program. A solution of the smooth
-program is the user's if each `t` equals its kink, and no penalty holds the point on a kink that it
-could leave downhill. If one does, the penalty moves to the other piece, as an active-set method
-would release a constraint with a negative multiplier.
+A round solves either the problem as it was written or the smooth program. A solution of the smooth
+program also solves the user's problem on two conditions. Each `t` must equal its kink's value, and
+no penalty may hold the point on a kink that it could leave downhill. If a penalty does, it is moved
+to the other piece, much as an active-set method releases a constraint with a negative multiplier.
 """
 
 import enum
@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._core.arrays import first, join, select
-from .._core.solution import Multipliers, Solution, Status
+from .._core.arrays import first, flat, join, select
+from .._core.solution import RUNNING, Multipliers, Solution, Status
 from .._problem.model import Model
 from .._problem.start import Start
 from . import posing
@@ -25,16 +25,19 @@ from .posing import Changes
 from .sight import Rows, Sight, is_on_a_ridge, look, probe_length
 from .sites import Doubt
 
-_SETBACKS = 5  # After so many rounds that bring no lower point, the solve gives up.
-_CHECKING_STEPS = 2  # The stopping test may need a step or two to confirm a point.
-_COARSE = 100  # A norm's floor is lowered if it is so many times what the answer calls for.
+# The solve gives up after more than this many rounds that bring no lower point.
+_MOST_SETBACKS = 5
+# A round that only checks a point gets this many steps, since the stopping test may need a few.
+_CHECKING_STEPS = 2
+# A norm's floor is lowered if it is more than this many times as high as the answer calls for.
+_COARSE_FLOOR = 100
 
 
 class Round(enum.IntEnum):
     NONE = 0  # No round has been run yet.
     WRITTEN = 1  # The problem is solved as it was written.
     LIFTED = 2  # The smooth program is solved.
-    CHECK = 3  # The smooth program's stopping test sees the point with each `t` on its kink.
+    CHECK = 3  # The smooth program's stopping test is run with each `t` moved on to its kink.
     DONE = 4
 
 
@@ -48,97 +51,94 @@ class Request(NamedTuple):
 
 
 class Course(NamedTuple):
-    """One lane's way through the rounds. It begins as zeros."""
+    """The state of one lane between two rounds. It begins as zeros."""
 
-    round: Array  # This round is to be run next.
-    limits: tuple[Array, Array]  # These limit the two programs' steps. A negative one skips it.
+    round: Array  # The round to run next. When `review` gets the course, that round has been run.
+    # The most steps for the user's program and for the smooth one. A negative limit skips it.
+    limits: tuple[Array, Array]
     modes: Modes
-    start: Start  # This is the smooth program's.
-    setbacks: Array
-    tried_written: Array
-    answer: Solution  # This is the user's, so far.
-    lifted: Solution  # This is the smooth program's latest.
+    start: Start  # The smooth program's next start.
+    setbacks: Array  # The number of rounds that have brought no lower point.
+    tried_written: Array  # Whether the problem has been solved as it was written.
+    answer: Solution  # What the user would get if the solve ended now.
+    lifted: Solution  # The smooth program's latest result.
     by_lifting: Array  # Whether the answer is a solution of the smooth program.
-    level: Array  # This is the lowest objective at which the smooth program has been solved.
+    level: Array  # The lowest objective at which the smooth program has been solved.
 
 
 class _Faults(NamedTuple):
-    """What keeps a round's solution from being the user's."""
+    """The reasons why a round's solution may not solve the user's problem."""
 
-    untrue: Array  # The smooth program differs from the user's at this point.
-    loose: Array  # These entries' `t` may lie above their kink.
-    adrift: Array  # A penalty lies on a piece that is no longer among the largest.
-    switch: Array  # The objective would fall along these rows' pieces.
-    ridge: Array  # These entries are not lifted, and the point lies on their concave kink.
+    untrue: Array  # Whether the smooth program differs from the user's at this point.
+    loose: Array  # Marks the entries whose `t` may lie above their kink's value.
+    adrift: Array  # Whether a penalty lies on a piece that is no longer among the largest.
+    switch: Array  # Marks the rows along whose pieces the objective would fall.
+    ridge: Array  # Marks the entries that are not lifted, and on whose concave kink the point lies.
+
+
+class _Decision(NamedTuple):
+    """The next round, once the limits on steps and on setbacks have been applied."""
+
+    round: Array
+    status: Array  # The status to report if the solve ends here.
+    setbacks: Array
+    tried_written: Array
 
 
 def review(
     lifting: Lifting, asked: Request, least: Array, old: Course, written: Solution, lifted: Solution
 ) -> Course:
-    """`written` and `lifted` are the two programs' results. Only that of the last round counts.
+    """The course after the round that `old` asked for.
 
-    `least` has the sizes of the variables that are near zero.
+    `written` and `lifted` are the two programs' results, of which only the last round's counts.
+    `least` has the size that each variable is taken to have when it is near zero.
     """
-    (model, start, tol, max_steps), dtype = asked, asked.model.dtype
+    model, tol = asked.model, asked.tol
     begins, was_lifted = old.round == Round.NONE, old.round >= Round.LIFTED
-    found = select(was_lifted, own_part(lifted), written)
-    status = jnp.where(begins, -1, found.status)
-    (x0, y0), count = start.packed(model), len(start.x)
-    x = jnp.where(begins, model.project(x0), _vector(found.x, dtype))
-    # A relaxation that has run away says nothing of where to go on.
-    x = jnp.where(was_lifted & (status == Status.UNBOUNDED), join(old.start.x[:count], dtype), x)
-    y = _vector((found.multipliers.inequality, found.multipliers.equality), dtype)
-    y = jnp.where(begins, y0, y)
+    found = _last_result(old, written, lifted)
+    solved = found.status == Status.SOLVED
+
+    # Look at the user's functions where the round has ended.
+    x, y = _point_reached(asked, old, found)
     active = (lifted.multipliers.inequality[1] > 0) | Rows(lifting.owner).spread(_on_floor(lifted))
     seen = look(lifting, model, x, y, old.modes.side, active, least, tol)
-
-    solved, steps = status == Status.SOLVED, old.answer.steps + jnp.where(begins, 0, found.steps)
-    margin = tol * (jnp.abs(seen.objective) + seen.objective_change)
-    level = jnp.where(begins, jnp.inf, old.level)
-    improved = ~begins & (seen.violation <= jnp.sqrt(tol)) & (seen.objective < level - margin)
+    improved = ~begins & _is_below(old.level, seen, tol)
     faults = _faults(lifting, old, lifted, seen, tol)
-    following, changes = _following(lifting, old, status, seen, faults, improved, start.warm)
-    final = following == Round.DONE
 
-    setbacks = old.setbacks + (~improved & ~begins & (following != Round.CHECK))
-    tried = old.tried_written | (old.round == Round.WRITTEN)
-    gives_up = ~final & (setbacks > _SETBACKS)
-    following = jnp.where(gives_up, jnp.where(tried, Round.DONE, Round.WRITTEN), following)
-    exhausted = ~final & ~begins & (steps >= max_steps) & (following != Round.CHECK)
-    following = jnp.where(exhausted, Round.DONE, following).astype(jnp.int32)
+    # Choose the next round.
+    warm = asked.start.warm
+    wanted, changes = _following(lifting, old, found.status, seen, faults, improved, warm)
+    decision = _within_limits(old, wanted, found, improved, asked.max_steps)
+    answer = _answer(model, old, replace(found, status=decision.status), seen, x, tol)
 
-    status = first((exhausted, Status.MAX_STEPS), (final, status), otherwise=Status.STALLED)
-    answer = _answer(model, old, replace(found, status=status, steps=steps), seen, x, tol)
+    # Set up the smooth program for that round.
     modes = posing.modes(lifting, old.modes, seen, changes, tol)
-    modes = select(following == Round.LIFTED, modes, old.modes)
-    warm = jnp.where(begins, start.warm, solved & ~faults.untrue)
+    modes = select(decision.round == Round.LIFTED, modes, old.modes)
+    warm = jnp.where(begins, warm, solved & ~faults.untrue)
     own = Start(model.program.variables.split(x), list(model.program.rows.split(y)), warm)
-    kept = (following == Round.CHECK) & ~faults.loose
-    left = max_steps - steps
-    left = jnp.where(following == Round.CHECK, jnp.minimum(left, _CHECKING_STEPS), left)
-    is_lifted = (following == Round.LIFTED) | (following == Round.CHECK)
-    settled = solved & was_lifted & (following != Round.CHECK)
+    checks = decision.round == Round.CHECK
+    new_level = improved & solved & was_lifted & ~checks
     new = Course(
-        round=following,
-        limits=(jnp.where(following == Round.WRITTEN, left, -1), jnp.where(is_lifted, left, -1)),
+        round=decision.round,
+        limits=_step_limits(decision.round, asked.max_steps - found.steps),
         modes=modes,
-        start=_restart(lifting, old, lifted, seen, modes, own, kept),
-        setbacks=setbacks,
-        tried_written=tried,
+        start=_restart(lifting, old, lifted, seen, modes, own, checks & ~faults.loose),
+        setbacks=decision.setbacks,
+        tried_written=decision.tried_written,
         answer=answer,
         lifted=lifted,
         by_lifting=was_lifted & answer.success,
-        level=jnp.where(improved & settled, seen.objective, level),
+        level=jnp.where(new_level, seen.objective, jnp.where(begins, jnp.inf, old.level)),
     )
     return select(old.round == Round.DONE, old, new)
 
 
 def needs_review(_: Lifting, asked: Request, written: Solution) -> Array:
-    """Whether kinks may have had a part in this result of the problem as it was written."""
+    """Whether a kink may have stopped this solve of the problem as written, or misled it."""
     stuck = (written.status == Status.STALLED) | (written.status == Status.NONFINITE)
     found, dtype = written.multipliers, asked.model.dtype
-    x, y = _vector(written.x, dtype), _vector((found.inequality, found.equality), dtype)
-    free = _vector(found.lower, dtype) + _vector(found.upper, dtype) == 0
+    x, y = flat(written.x, dtype), flat((found.inequality, found.equality), dtype)
+    free = flat(found.lower, dtype) + flat(found.upper, dtype) == 0
     return stuck | (written.success & is_on_a_ridge(asked.model, x, y, free, asked.tol))
 
 
@@ -150,18 +150,65 @@ def own_part(lifted: Solution) -> Solution:
 
 
 def with_own_part(lifted: Solution, own: Solution) -> Solution:
-    """`own`, with what the lifting has added to `lifted`."""
+    """Puts `own` in place of the user's part of `lifted`, and keeps what the lifting added."""
     given, more = own.multipliers, lifted.multipliers
     lower, upper = (given.lower, *more.lower[1:]), (given.upper, *more.upper[1:])
     multipliers = Multipliers((given.inequality, more.inequality[1]), given.equality, lower, upper)
     return replace(own, x=(own.x, *lifted.x[1:]), multipliers=multipliers)
 
 
-def _vector(tree: object, dtype: jnp.dtype) -> Array:
-    return join(jax.tree.leaves(tree), dtype)
+def _last_result(old: Course, written: Solution, lifted: Solution) -> Solution:
+    """The user's part of the last round's result, with the steps of all the rounds so far."""
+    found = select(old.round >= Round.LIFTED, own_part(lifted), written)
+    begins = old.round == Round.NONE
+    steps = old.answer.steps + jnp.where(begins, 0, found.steps)
+    return replace(found, status=jnp.where(begins, RUNNING, found.status), steps=steps)
+
+
+def _point_reached(asked: Request, old: Course, found: Solution) -> tuple[Array, Array]:
+    """The user's variables and multipliers after the last round, or the start before the first."""
+    model, begins = asked.model, old.round == Round.NONE
+    x0, y0 = asked.start.packed(model)
+    x = jnp.where(begins, model.project(x0), flat(found.x, model.dtype))
+    y = flat((found.multipliers.inequality, found.multipliers.equality), model.dtype)
+    # If the smooth program was unbounded, its last point is useless, so its start is used again.
+    ran_away = (old.round >= Round.LIFTED) & (found.status == Status.UNBOUNDED)
+    x = jnp.where(ran_away, join(old.start.x[: len(asked.start.x)], model.dtype), x)
+    return x, jnp.where(begins, y0, y)
+
+
+def _is_below(level: Array, seen: Sight, tol: Array) -> Array:
+    """Whether the point is nearly feasible, with an objective clearly below `level`."""
+    margin = tol * (jnp.abs(seen.objective) + seen.objective_change)
+    return (seen.violation <= jnp.sqrt(tol)) & (seen.objective < level - margin)
+
+
+def _within_limits(
+    old: Course, wanted: Array, found: Solution, improved: Array, max_steps: Array
+) -> _Decision:
+    """Allows the `wanted` round, unless the steps have run out or there were too many setbacks."""
+    has_run, final = old.round != Round.NONE, wanted == Round.DONE
+    setbacks = old.setbacks + (~improved & has_run & (wanted != Round.CHECK))
+    tried_written = old.tried_written | (old.round == Round.WRITTEN)
+    # Before the solve gives up, the problem is tried once as it was written.
+    last_resort = jnp.where(tried_written, Round.DONE, Round.WRITTEN)
+    following = jnp.where(~final & (setbacks > _MOST_SETBACKS), last_resort, wanted)
+    exhausted = ~final & has_run & (found.steps >= max_steps) & (following != Round.CHECK)
+    following = jnp.where(exhausted, Round.DONE, following).astype(jnp.int32)
+    status = first((exhausted, Status.MAX_STEPS), (final, found.status), otherwise=Status.STALLED)
+    return _Decision(following, status, setbacks, tried_written)
+
+
+def _step_limits(following: Array, steps_left: Array) -> tuple[Array, Array]:
+    """The most steps for the user's program and for the smooth one, or -1 to skip either."""
+    checks = following == Round.CHECK
+    limit = jnp.where(checks, jnp.minimum(steps_left, _CHECKING_STEPS), steps_left)
+    is_lifted = (following == Round.LIFTED) | checks
+    return jnp.where(following == Round.WRITTEN, limit, -1), jnp.where(is_lifted, limit, -1)
 
 
 def _on_floor(lifted: Solution) -> Array:
+    """Marks the entries whose `t` is held at its lower bound, which only a norm's has."""
     return jnp.concatenate(lifted.multipliers.lower[1:]) > 0
 
 
@@ -173,11 +220,12 @@ def _faults(lifting: Lifting, old: Course, lifted: Solution, seen: Sight, tol: A
     miss = jnp.abs(jnp.concatenate(lifted.x[1:]) - seen.value)
     held, touching = penalty > 0, seen.leads | seen.ties | (y > 0)
     coarse = lifting.split(on_floor)[1] & (
-        old.modes.floor > _COARSE * posing.floors(lifting, seen, tol)
+        old.modes.floor > _COARSE_FLOOR * posing.floors(lifting, seen, tol)
     )
     differs = jnp.any(on & ~seen.agrees) | (seen.violation > jnp.sqrt(tol)) | jnp.any(coarse)
 
-    # On a kink, a piece with a negative share of the price could be left downhill.
+    # A row's multiplier minus its penalty is its piece's share of the entry's price. If that share
+    # is negative, the objective would fall on leaving the piece.
     negligible = jnp.sqrt(tol) * (jnp.abs(seen.objective) + seen.objective_change) / seen.change
     pressed = rows.sum(jnp.where(held, y - penalty, 0)) < -tol * rows.sum(penalty)
     rival = rows.largest(jnp.where(touching & ~held, y, -1)) & touching & ~held
@@ -199,19 +247,22 @@ def _following(
     improved: Array,
     warm: ArrayLike,
 ) -> tuple[Array, Changes]:
-    """The next round, if the steps and the patience allow one, and what it must do differently."""
+    """The round that should come next if the limits allow, and what it must do differently."""
     rows, last, on = Rows(lifting.owner), old.round, old.modes.side != 0
     solved, on_a_kink = status == Status.SOLVED, rows.any(seen.ties) & seen.near
     stuck = (status == Status.STALLED) | (status == Status.NONFINITE)
     runaway = (status == Status.UNBOUNDED) & (last == Round.LIFTED)
-    # With every `t` held to a piece, a linear function of them has no way down but the user's.
+    # If penalties already hold every `t` to a piece, and all kinks enter linearly, then a smooth
+    # program that is unbounded shows that the user's problem is too.
     held = jnp.all(rows.any(old.modes.penalty > 0) | ~on) & (not lifting.is_doubtful)
     unchecked = solved & (last == Round.LIFTED) & jnp.any(faults.loose)
     refuted = (~solved | jnp.any(faults.loose)) & (last == Round.CHECK)
-    # If a move of the penalties has brought nothing, the point is a minimum of both pieces.
+    # If the last move of the penalties brought no improvement, the point is a minimum of both
+    # pieces.
     can_descend = improved & (jnp.any(faults.switch) | jnp.any(faults.ridge))
 
-    # The kinks near the point are the likeliest to have stopped it. Failing those, any may have.
+    # The kinks near the point are the likeliest to have stopped the solve. If none is near, every
+    # kink inside a curved function is suspected.
     curved = lifting.for_entries([site.doubt == Doubt.CURVED for site in lifting.sites])
     suspects = jnp.where(jnp.any(seen.near & ~on), seen.near, curved) & ~on
 
@@ -235,7 +286,7 @@ def _following(
 def _answer(
     model: Model, old: Course, found: Solution, seen: Sight, x: Array, tol: Array
 ) -> Solution:
-    """The latest point. Only a solve that has failed returns an earlier one, if that was better."""
+    """The result to give the user: the latest point or, after a failure, an earlier better one."""
     was_lifted, layout = old.round >= Round.LIFTED, model.program.variables
     x = jnp.where(was_lifted & found.success, seen.snapped, x)
     # The smooth program may be feasible where the user's is not.
@@ -268,7 +319,7 @@ def _restart(
     own: Start,
     kept: Array,
 ) -> Start:
-    """The smooth program's start, from the user's part of it. The `kept` entries keep their `t`."""
+    """The smooth program's start, from the user's part `own`. `kept` entries keep their `t`."""
     moved = Rows(lifting.owner).any((modes.penalty > 0) != (old.modes.penalty > 0))
     stale = (old.round < Round.LIFTED) | (old.modes.side != modes.side) | moved
     shares = lifted.multipliers.inequality[1] - old.modes.penalty

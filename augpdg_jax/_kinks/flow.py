@@ -21,26 +21,25 @@ class Form(NamedTuple):
 
     varies: bool = False
     curved: bool = False  # Whether it may be more than piecewise linear in them.
-    ordered: bool = (
-        False  # Whether it is a truth value that comes of asking which number is larger.
-    )
+    ordered: bool = False  # Whether it is a truth value that asks which of two numbers is larger.
     squares: bool = False  # Whether it is a weighted sum of squares, with nothing added.
     positive: bool = False  # Whether it is a sum of exponentials.
 
 
 class Reach(enum.IntEnum):
-    """The hardest way by which an array affects the function's results."""
+    """The least linear of the paths by which an array affects the function's results."""
 
     NONE = 0  # No derivative passes through it.
-    LINEAR = 1  # It enters linearly, or through other kinks that do.
-    CURVED = 2
-    CONDITION = 3  # It is compared with something.
+    LINEAR = 1  # The array enters linearly, or through other kinks that do.
+    CURVED = 2  # The array passes through a nonlinear operation.
+    CONDITION = 3  # The array is compared with something.
 
 
 Forms = defaultdict[Value, Form]
 
 
 def forms(nodes: Sequence[Node], variables: Iterable[Value]) -> Forms:
+    """Finds how each array depends on the variables, by passing forwards through the graph."""
     found = Forms(Form, dict.fromkeys(variables, Form(varies=True)))
     changed = True
     while changed:  # A scan's carry needs more than one pass.
@@ -58,6 +57,7 @@ def reaches(
     known: Forms,
     is_plain_kink: Callable[[Node], bool],
 ) -> defaultdict[Value, Reach]:
+    """Finds how each array affects the results, by passing backwards through the graph."""
     found, changed = defaultdict(lambda: Reach.NONE, results), True
     while changed:
         changed = False

@@ -7,7 +7,7 @@ from typing import Any
 from .._compiler.tracing import walk
 from .._compiler.tracing.walk import Body
 
-# A call with a derivative rule of its own, such as `relu`, is opened if it does no more than this.
+# A call with a custom derivative rule, such as `relu`, is opened if it has only these operations.
 # Any other, such as `logaddexp`, has its rule because it is smoother than its operations suggest.
 _PIECEWISE_LINEAR = frozenset(
     "abs add broadcast_in_dim convert_element_type jit max min neg sub".split()  # noqa: SIM905
@@ -18,7 +18,7 @@ _PIECEWISE_LINEAR = frozenset(
 class Value:
     """An array in the graph."""
 
-    constant: Any = None
+    constant: Any = None  # The array's value, if the code itself holds it.
     maker: "Node | None" = None
     readers: list["Node"] = field(default_factory=list)
 
@@ -28,11 +28,13 @@ class Node:
     """An operation. A `link` joins a scan's operands, its body and its results."""
 
     name: str
-    equation: Any
+    equation: Any  # The operation's `JaxprEqn`. A link has `None`.
     inputs: list[Value]
     outputs: list[Value]
-    written_at: Any = None  # This is the equation that the user's own line has made.
-    lengths: tuple[int, ...] = ()  # These are the lengths of the scans around it.
+    # The equation that the user's own line made. For an operation inside one of JAX's functions, it
+    # is the call of that function.
+    written_at: Any = None
+    lengths: tuple[int, ...] = ()  # The lengths of the scans that enclose the operation.
     body: "Block | None" = None
 
     def __post_init__(self) -> None:

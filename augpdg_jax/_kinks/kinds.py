@@ -13,28 +13,34 @@ from .._compiler.tracing.walk import bind
 from .flow import Forms
 from .graph import Node
 
-_ROUNDING = 1000  # A table's two forms may differ by so many units in the last place.
+# A table counts as having a jump if its sum of hinges differs from its true value by more than this
+# many units in the last place.
+_ROUNDING = 1000
 
 
 class Kink(NamedTuple):
-    """An operation at its operands. It has one or more entries, and each entry has some pieces."""
+    """A kink at given operands. It has one or more entries, each with some smooth pieces."""
 
-    value: Array  # This is each entry's value, as the user wrote it.
-    pieces: Callable[[Array], Array]  # From the entries' values, it stacks the pieces last.
-    # This is 1 if the value is the largest piece, and -1 if it is the smallest. An array has 0
-    # where either would do, and NaN where neither would.
+    value: Array  # Each entry's value, as the user's code computes it.
+    # Given the entries' values, this function stacks their pieces along a new last axis.
+    pieces: Callable[[Array], Array]
+    # The side is 1 if the value is the largest piece, and -1 if it is the smallest. An array of
+    # sides has 0 where both are true, and NaN where neither is.
     side: int | Array
-    result: Callable[[Array], Array] = lambda value: value  # This is linear in the entries' values.
-    exact: Array | None = None  # This is the operation's own result, if that may differ.
+    # This linear function makes the operation's result from the entries' values.
+    result: Callable[[Array], Array] = lambda value: value
+    exact: Array | None = None  # The operation's own result, if that may differ from `result`'s.
 
 
 class Kind(NamedTuple):
     label: str
-    pose: Callable[..., Kink]  # It takes the equation and its operands.
+    pose: Callable[..., Kink]  # It makes the `Kink` from the equation and its operands.
     applies: Callable[[Node, Forms], bool] = lambda node, forms: True
-    # Whether the kink is real, and is the same largest or smallest of its pieces everywhere.
+    # Whether the operation surely has a kink, and is always the largest of its pieces or always the
+    # smallest.
     is_plain: Callable[[Node, Forms], bool] = lambda node, forms: True
-    is_cone: bool = False  # Whether its one piece, at the best positive `t`, is its value.
+    # Whether the kink is a norm. A norm has one piece, whose minimum over `t > 0` is its value.
+    is_cone: bool = False
 
 
 def _stacked(*pieces: Any) -> Callable[[Array], Array]:
@@ -56,14 +62,14 @@ def _over_axes(side: int, equation: Any, a: Array) -> Kink:
 
 
 def _largest_magnitude(equation: Any, a: Array) -> Kink:
-    """The operand is that of the `abs` before it, which then needs no variables of its own."""
+    """`max(abs(a))` as one kink with the pieces `a` and `-a`, so that `abs` needs no variables."""
     value, pieces, *_ = _over_axes(1, equation, a)
     both = jnp.concatenate([pieces(value), -pieces(value)], axis=-1)
     return Kink(jnp.max(both, axis=-1), lambda _: both, 1)
 
 
 def _running(side: int, equation: Any, a: Array) -> Kink:
-    """Each entry is the larger of its operand and the entry before it."""
+    """A running maximum or minimum. Each entry's pieces are its operand and the entry before it."""
     axis, reverse = equation.params["axis"], equation.params["reverse"]
     part = functools.partial(jax.lax.slice_in_dim, axis=axis)
 
@@ -93,7 +99,7 @@ def _hypotenuse(equation: Any, a: Array, b: Array) -> Kink:
 
 
 def _table(equation: Any, x: Array, knots: Array, *rest: Array) -> Kink:
-    """A line, and a hinge at each knot that adds the change of slope there."""
+    """A table as a line plus a hinge at each knot, which adds the change of slope there."""
 
     def table(x: Array) -> Array:
         return bind(equation, [x, knots, *rest])[0]
@@ -131,7 +137,7 @@ def _is_root(node: Node, forms: Forms) -> bool:
 
 
 def _is_table(node: Node, forms: Forms) -> bool:
-    """Under `vmap`, the batch axes of the points and of the knots must come first."""
+    """Whether an `interp` can be lifted: its knots are fixed, and any batch axes come first."""
     x, knots, *_, result = (v.aval.shape for v in (*node.equation.invars, *node.equation.outvars))
     fits = x == result and knots[:-1] == x[: len(knots) - 1] and knots[-1] > 1
     return fits and forms[node.inputs[0]].varies and not forms[node.inputs[1]].varies
@@ -143,7 +149,7 @@ def _has_several_pieces(node: Node, _: Forms) -> bool:
 
 LARGEST_MAGNITUDE = Kind("max of abs", _largest_magnitude)
 
-#: The key is the name of the primitive, or of a call that is kept whole.
+#: Each key is the name of a primitive, or of a call that is kept whole.
 KINDS = {
     "abs": Kind("abs", _absolute, lambda node, forms: not forms[node.inputs[0]].positive),
     "max": Kind("maximum", functools.partial(_of_two, 1)),

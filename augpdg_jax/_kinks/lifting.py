@@ -1,9 +1,11 @@
 """The smooth program that stands for one with kinks.
 
 Each entry of a kink becomes a variable `t`, with a row `piece - t <= 0` for each of its pieces.
-This epigraph is exact wherever the problem would like `t` to be smaller. Elsewhere a penalty on one
-row's slack holds `t` to that piece. Penalties are data, so one program serves every sign.
-A norm needs no row. Where the problem would like it to be larger, it is left as it was written.
+This epigraph is exact wherever a smaller `t` helps the objective or the constraints. Elsewhere, a
+penalty on one row's slack holds `t` to that piece. The penalties are data, so the same program
+serves whichever sign a kink has.
+
+A norm needs no row. Where a larger norm would help, the norm is left as it was written.
 """
 
 import functools
@@ -34,16 +36,17 @@ _NO_BOUND = {"lower": -np.inf, "upper": np.inf}
 class Modes(NamedTuple):
     """The data that say how the smooth program treats each kink."""
 
-    side: Array  # An entry is its largest piece (1), its smallest (-1), or left as written (0).
-    penalty: Array  # The objective pays this much for each row's slack.
-    floor: Array  # Each norm's variable stays above this.
+    # Each entry is lifted as its largest piece (1) or its smallest (-1), or is left as written (0).
+    side: Array
+    penalty: Array  # The objective gains each row's slack times that row's penalty.
+    floor: Array  # The lower bound of each norm's variable.
 
 
 @dataclass(eq=False)
 class Lifting:
     """A program's kinks. Their entries lie in one vector, with those of the norms last."""
 
-    shapes: Model  # This is the user's model, with the shape of each number in its place.
+    shapes: Model  # The user's model, with a `ShapeDtypeStruct` in place of each array.
     findings: dict[str, Findings]
 
     @property
@@ -80,7 +83,7 @@ class Lifting:
 
     @functools.cached_property
     def cones(self) -> int:
-        """So many entries are norms."""
+        """The number of entries that are norms."""
         return int(self.is_cone.sum())
 
     def describe(self) -> str:
@@ -92,7 +95,7 @@ class Lifting:
         return Modes(*(np.zeros((*lanes, n), self.written.dtype) for n in sizes))  # type: ignore[arg-type]
 
     def split(self, t: Array) -> list[Array]:
-        """The two leaves that the entries add to the variables. Only the norms' has a bound."""
+        """Splits the entries into two leaves. The second has the norms, which need bounds."""
         return [t[: len(t) - self.cones], t[len(t) - self.cones :]]
 
     def evaluate(
@@ -103,9 +106,10 @@ class Lifting:
         visit: rewriting.Visit,
         given: Sequence[Array],
     ) -> tuple[dict[str, list[Array]], PyTree]:
-        """These functions' results, and their sites' reports as vectors.
+        """Evaluates the named functions, with `visit` called in place of each kink.
 
-        `given` are vectors of entries, and each visit gets its own part of them.
+        Each vector in `given` has a value for every entry, and a visit gets its own site's part of
+        each. The results are the functions' outputs, and the visits' reports joined into vectors.
         """
         parts = dict(
             zip(self.sites, zip(*map(self.entries.split, given), strict=True), strict=True)
@@ -138,7 +142,7 @@ class Lifting:
     @functools.cached_property
     @settings.own()
     def program(self) -> Program:
-        """Its variables are the user's and then `t`. Its params are the user's and the modes."""
+        """The smooth program. It adds `t` to the user's variables, and the modes to the params."""
         written, dtype = self.written, self.written.dtype
         leaves = [jax.ShapeDtypeStruct(shape, dtype) for shape in written.variables.shapes]
         t = jax.eval_shape(self.split, jax.ShapeDtypeStruct((self.entries.size,), dtype))
@@ -166,7 +170,8 @@ class Lifting:
         sources = self._sources(name)
         named, given = dict(zip(sources, constants, strict=True)), (jnp.concatenate(t), modes.side)
         results, rows = self.evaluate(sources, named, [*x, *params], _lifted, given)
-        if name == "objective":  # An absent row is -inf, so its product with zero would be NaN.
+        if name == "objective":
+            # An unused row is -inf, so it is masked: its product with zero would be NaN.
             return results[name][0] - jnp.sum(modes.penalty * jnp.where(modes.penalty > 0, rows, 0))
         own = self.written.layout(name).tree(results.get(name, []))
         return (own, rows) if name == "inequality" else own
@@ -178,7 +183,7 @@ class Lifting:
 
 
 def _lifted(site: Site, kink: Kink, given: tuple[Array, Array]) -> tuple[Array, Array]:
-    """The result with `t` in place of the kink's value, and the rows that hold `t` up."""
+    """The result with `t` in place of the kink's value, and the rows that bound `t` from below."""
     t, mode = (a.astype(kink.value.dtype) for a in given)
     if site.kind.is_cone:
         value = jnp.where(mode != 0, kink.pieces(t)[..., 0], kink.value)
@@ -197,7 +202,7 @@ _found: Cache[tuple[Program, Lifting | None]] = Cache(256)
 
 @settings.own()
 def examine(model: Model) -> tuple[Model, Lifting | None]:
-    """The model, marked if it may not be smooth, and its kinks if it has any that can be lifted."""
+    """The model, marked `rough` if it may not be smooth, and its `Lifting` if it has one."""
     program, lifting = _found.get(model.program, lambda: _examined(model))
     return replace(model, program=program), lifting
 

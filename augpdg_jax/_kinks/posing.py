@@ -11,20 +11,22 @@ from .lifting import Lifting, Modes
 from .sight import Rows, Sight
 from .sites import Doubt
 
-_MARGIN = 4  # A penalty is so many times what the kink's value is known to be worth.
+# A penalty is at least this many times its entry's price, so that it outweighs the gain from a
+# loose `t`.
+_MARGIN = 4
 _GROWTH = 30  # A penalty that has proved too weak grows by this factor.
 
 
 class Changes(NamedTuple):
-    """What a round has shown that the entries need."""
+    """The changes to the smooth program that a round has shown to be needed."""
 
-    lift: Array  # These are to be lifted, though they may be part of a smooth function.
-    strengthen: Array  # These need a penalty, or a stronger one.
-    switch: Array  # The penalty moves to these rows.
+    lift: Array  # Marks the entries to lift, even if they may be part of a smooth function.
+    strengthen: Array  # Marks the entries that need a penalty, or a stronger one.
+    switch: Array  # Marks the rows to which their entries' penalties move.
 
 
 def floors(lifting: Lifting, seen: Sight, tol: Array) -> Array:
-    """How near to its apex each norm is followed. Nearer than that, its slope is mere rounding."""
+    """The least value of each norm's `t`. Nearer to the apex, the slope is only rounding."""
     change = lifting.split(seen.change)[1]
     return tol * jnp.where(change > 0, change, 1)
 
@@ -56,10 +58,10 @@ def modes(lifting: Lifting, old: Modes, seen: Sight, changes: Changes, tol: Arra
 
 
 def values(lifting: Lifting, new: Modes, seen: Sight, warm: ArrayLike) -> Array:
-    """Each `t` begins at its kink's value. One that is not lifted only needs to be harmless."""
+    """The start of each `t`, which is its kink's value. One that is not lifted gets a dummy."""
     plain, norms = lifting.split(jnp.where(new.side != 0, finite_or(seen.value, 1), 1))
-    # A cold start keeps away from a norm's apex, where the curvature has no limit. It also keeps
-    # off the best `t`, where nothing has a slope from which to judge the scale of `t`.
+    # A cold start keeps a norm's `t` away from the apex, where the curvature is unbounded. It also
+    # avoids the best `t`, where there is no slope from which to judge the scale of `t`.
     norms = jnp.where(warm, norms, 2 * norms + lifting.split(seen.change)[1])
     return jnp.concatenate([plain, jnp.maximum(norms, new.floor)])
 
@@ -67,8 +69,8 @@ def values(lifting: Lifting, new: Modes, seen: Sight, warm: ArrayLike) -> Array:
 def multipliers(lifting: Lifting, new: Modes, seen: Sight, known: Array, stale: Array) -> Array:
     """The rows' multipliers for a warm start.
 
-    Less its penalty, a row's multiplier is its piece's share of the entry's price. `known` has the
-    last round's shares, which still hold except for the `stale` entries.
+    A row's multiplier minus its penalty is its piece's share of the entry's price. `known` has the
+    last round's shares, which are used again except for the `stale` entries.
     """
     rows, penalised = Rows(lifting.owner), new.penalty > 0
     sharing = jnp.where(rows.spread(rows.any(penalised)), penalised, seen.leads | seen.ties)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,7 +12,8 @@ from .graph import Block, Node
 from .kinds import Kink
 from .sites import Findings, Site
 
-#: It takes a site, the kink there and what was given for it. It returns a result and a report.
+#: A visit takes a site, the kink there and the data given for that site. It returns the value to
+#: use in place of the operation's result, and a report for the caller.
 Visit = Callable[[Site, Kink, PyTree], tuple[Array, PyTree]]
 
 
@@ -45,16 +45,11 @@ def evaluate(
         return block.run(arguments, rule), reports
 
     def scan(node: Node, inputs: list[Any], sites: list[Site], given: list[PyTree]) -> Any:
-        constants, carry, slices = walk.scan_operands(node.equation, inputs)
-
-        def step(carry: list[Any], entry: tuple[list[Any], list[PyTree]]) -> PyTree:
+        def body(arguments: list[Any], own: list[PyTree]) -> tuple[list[Any], list[PyTree]]:
             assert node.body
-            own = dict(zip(sites, entry[1], strict=True))
-            outputs, reports = run(node.body, [*constants, *carry, *entry[0]], own)
-            return outputs[: len(carry)], (outputs[len(carry) :], [reports[s] for s in sites])
+            outputs, reports = run(node.body, arguments, dict(zip(sites, own, strict=True)))
+            return outputs, [reports[site] for site in sites]
 
-        settings = {key: node.equation.params[key] for key in ("length", "reverse", "unroll")}
-        carry, (stacked, reports) = jax.lax.scan(step, carry, (slices, given), **settings)
-        return carry + stacked, reports
+        return walk.scan(node.equation, inputs, body, given)
 
     return run(found.block, arguments, given)

@@ -1,5 +1,7 @@
 """Looks at the user's own functions and their kinks, at a point and just beside it."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +12,6 @@ from jax.typing import ArrayLike
 
 from .._core.arrays import finite_or, join, largest
 from .._linalg.probing import irregular
-from .._problem import interior
 from .._problem.model import Model
 from .._problem.start import Start
 from .._problem.variable_scales import first_scales
@@ -18,33 +19,53 @@ from .kinds import Kink
 from .lifting import Lifting
 from .sites import Site
 
-_NEAR = 1e-2  # A kink within this share of the variables' sizes may be what has stopped a solve.
+# A kink counts as near if a move of this share of the variables' sizes would reach it. A near kink
+# may be what has stopped a solve.
+_NEAR = 1e-2
 
 
 class Sight(NamedTuple):
-    """Each change is that over the variables' sizes. Values are signed as `t` is."""
+    """What the user's functions and their kinks do at a point.
+
+    A change is how much a quantity would change if the variables moved by their own sizes. Values
+    and pieces are multiplied by their entry's side, as `t` is, so each value is a largest piece.
+    """
 
     objective: Array
     objective_change: Array
-    violation: Array  # This is the constraints' largest, relative to their changes.
-    # These are for each entry of a kink.
+    violation: Array  # The largest violation of a constraint, relative to that constraint's change.
+    # The point, with an exact zero for each variable that only rounding keeps off a kink at zero.
+    snapped: Array
+
+    # These fields have a value for each entry of a kink.
     side: Array
-    agrees: Array  # Whether the side that it had is right, here and beside here.
+    agrees: Array  # Whether the entry's old side is still right, at the point and beside it.
     value: Array
     change: Array
-    near: Array  # Whether the kink itself is near.
-    price: Array  # This is the Lagrangian's slope in the value.
-    convex: Array  # Whether some function rises with the value, and none is helped by that.
-    concave: Array  # Whether some function is helped by a higher value.
-    # These are for each row.
-    leads: Array  # Whether this piece is its entry's largest.
-    ties: Array  # Whether it is another piece that is as large, here or just beside here.
-    # This is `x`, with an exact zero for each variable that only rounding keeps off a kink at zero.
-    snapped: Array
+    near: Array  # Whether the point is near the place where the entry's pieces meet.
+    price: Array  # The Lagrangian's derivative by the entry's value.
+    convex: Array  # Whether a higher value harms some function, and helps none.
+    concave: Array  # Whether a higher value helps some function, or enters an equality.
+
+    # These fields have a value for each row.
+    leads: Array  # Whether the row's piece is its entry's largest.
+    ties: Array  # Whether the piece does not lead, but is as large here or just beside here.
+
+
+class _Values(NamedTuple):
+    """The values of the user's code at one point."""
+
+    functions: Array  # The objective, followed by the constraints.
+    entries: Array
+    pieces: Array
+
+
+#: It maps weights for the `_Values` to their sum's derivatives by `x` and by the entries' values.
+_Pullback = Callable[[_Values], tuple[Array, Array]]
 
 
 class Rows(NamedTuple):
-    """Reduces a vector of rows to one of entries."""
+    """Reductions over each entry's rows. `owner` gives the entry that each row belongs to."""
 
     owner: np.ndarray
 
@@ -68,9 +89,10 @@ class Rows(NamedTuple):
 
 
 def probe_length(tol: Array) -> Array:
-    """How far the points beside `x` lie from it, in the variables' sizes.
+    """The distance from `x` to the points beside it, as a share of the variables' sizes.
 
-    That is well beyond a solution's error, so a kink on which the solution lies is between them.
+    The distance is well beyond a solution's error, so if a solution lies on a kink, the two points
+    lie on opposite sides of that kink.
     """
     return tol**0.75
 
@@ -109,86 +131,58 @@ def look(
     least: Array,
     tol: Array,
 ) -> Sight:
-    """`y` has the user's multipliers, and `active` marks the rows that the last round has met."""
+    """Evaluates the user's code at `x`, and at one point on either side of it.
+
+    `y` has the user's multipliers, and `active` marks the rows that were active in the last round.
+    `least` has the size that each variable is taken to have when it is near zero.
+    """
     rows, step = Rows(lifting.owner), probe_length(tol)
     move = step * jnp.maximum(jnp.abs(x), least) * _signed(x)
+    evaluate = functools.partial(_evaluate, lifting, model)
     nudge = jnp.zeros(lifting.entries.size, x.dtype)
+    linearised: Any = jax.vjp(evaluate, x, nudge, has_aux=True)
+    here, pullback, side_here = linearised
+    points = jnp.stack([model.project(x + move), model.project(x - move)])
+    beside, sides_beside = jax.vmap(evaluate, (0, None))(points, nudge)
 
-    def at(x: Array, nudge: Array) -> tuple[tuple[Array, Array, Array], Array]:
-        return _evaluate(lifting, model, x, nudge)
-
-    linearised: Any = jax.vjp(at, x, nudge, has_aux=True)
-    (functions, value, pieces), pullback, side = linearised
-    beside = model.project(x + move), model.project(x - move)
-    (their_functions, _, their_pieces), their_sides = jax.vmap(at, (0, None))(
-        jnp.stack(beside), nudge
-    )
-
-    # The sides beside `x` decide, since at a tie either would do.
-    new_side = jnp.where(their_sides[0] != 0, their_sides[0], their_sides[1])
-    new_side = jnp.where(new_side == 0, jnp.where(side == 0, old_side, side), new_side)
-    sides = jnp.concatenate([side[None], their_sides])
-    agrees = jnp.all(sides * old_side[None] >= 0, axis=0)
-    side = jnp.where(new_side < 0, -1, 1).astype(x.dtype)
-    pieces, their_pieces = rows.spread(side) * pieces, rows.spread(side)[None] * their_pieces
-
-    def change(here: Array, there: Array) -> Array:
-        return jnp.max(finite_or(jnp.abs(there - here[None]), 0), axis=0) / step
+    side = _chosen_side(old_side, side_here, sides_beside).astype(x.dtype)
+    all_sides = jnp.concatenate([side_here[None], sides_beside])
+    pieces, pieces_beside = rows.spread(side) * here.pieces, rows.spread(side)[None] * beside.pieces
 
     leads = rows.largest(pieces)
+    gaps_of = functools.partial(_gaps, lifting, leads)
+    gaps = gaps_of(pieces)
+    gap_changes = _change(gaps, jax.vmap(gaps_of)(pieces_beside), step)
+    touches = gaps < step * gap_changes
 
-    def gaps(pieces: Array) -> Array:
-        """How far each piece lies below the leading one. A norm's lies so far above the apex."""
-        leading = rows.spread(rows.sum(jnp.where(leads, pieces, 0)))
-        return jnp.where(rows.spread(lifting.is_cone), pieces, leading - pieces)
-
-    gap = gaps(pieces)
-    drift = change(gap, jax.vmap(gaps)(their_pieces))
-    touches, consistent = gap < step * drift, jnp.all(sides * side[None] >= 0, axis=0)
-
-    def slopes(of_functions: Array, of_pieces: Array) -> tuple[Array, Array]:
-        return pullback((of_functions, jnp.zeros_like(value), of_pieces))
-
-    # Each entry's sign is read off the slopes of a few sums of the functions.
-    weights = jnp.concatenate([_sums(model, functions), jnp.append(1, y).astype(x.dtype)[None]])
-    found = jax.vmap(slopes, (0, None))(weights, jnp.zeros_like(pieces))[1]
-    *rising, in_equalities, price = finite_or(found, 0) * side[None]
-    concave = (jnp.min(jnp.stack(rising), axis=0) < 0) | (in_equalities != 0)
-
-    # A variable that is no larger than Newton's step on to its kinks is zero but for rounding.
-    closed = touches & active
-    closing = jnp.where(closed, irregular(gap), 0)
-    transposed = jax.vjp(lambda pieces: gaps(rows.spread(side) * pieces), pieces)[1]
-    cotangents = jax.vmap(transposed)(jnp.stack([closing, jnp.where(closed, closing * gap, 0)]))[0]
-    slope, product = jax.vmap(slopes, (None, 0))(jnp.zeros_like(functions), cotangents)[0]
-    vanishes = (jnp.abs(x) * slope**2 < 4 * jnp.abs(product)) & (jnp.abs(x) < jnp.abs(move))
-
-    changes = change(functions, their_functions)
-    violations = jnp.where(model.floor < 0, jnp.abs(functions[1:]), jnp.maximum(functions[1:], 0))
+    price, convex, concave = _prices(model, here, pullback, y, side)
+    on_zero = _is_zero_but_for_rounding(
+        x, here, pullback, lambda pieces: gaps_of(rows.spread(side) * pieces), touches & active
+    )
+    changes = _change(here.functions, beside.functions, step)
     return Sight(
-        objective=functions[0],
+        objective=here.functions[0],
         objective_change=changes[0],
-        violation=largest(jnp.where(violations == 0, 0, violations / changes[1:])),
+        violation=_relative_violation(model, here.functions[1:], changes[1:]),
+        snapped=model.project(jnp.where(on_zero & (jnp.abs(x) < jnp.abs(move)), 0, x)),
         side=side,
-        agrees=agrees,
-        value=side * value,
-        change=rows.max(change(pieces, their_pieces)),
-        near=rows.any(gap < _NEAR * drift) & consistent,
+        agrees=_is_right(old_side, all_sides),
+        value=side * here.entries,
+        change=rows.max(_change(pieces, pieces_beside, step)),
+        near=rows.any(gaps < _NEAR * gap_changes) & _is_right(side, all_sides),
         price=price,
-        convex=(jnp.max(jnp.stack(rising), axis=0) > 0) & ~concave,
+        convex=convex,
         concave=concave,
         leads=leads,
         ties=touches & ~leads,
-        snapped=model.project(jnp.where(vanishes, 0, x)),
     )
 
 
-def _evaluate(
-    lifting: Lifting, model: Model, x: Array, nudge: Array
-) -> tuple[tuple[Array, Array, Array], Array]:
-    """The objective and the constraints, and each kink's value, pieces and side.
+def _evaluate(lifting: Lifting, model: Model, x: Array, nudge: Array) -> tuple[_Values, Array]:
+    """The values of the user's code at `x`, and each entry's side there.
 
-    `nudge` is zero. The derivatives by it are those by the kinks' values.
+    `nudge` is added to the entries' values. It is always zero, and exists so that derivatives by
+    those values can be taken.
     """
 
     def visit(site: Site, kink: Kink, given: tuple[Array]) -> tuple[Array, tuple[Array, ...]]:
@@ -198,13 +192,80 @@ def _evaluate(
         pieces = value[..., None] if site.kind.is_cone else kink.pieces(value)
         return result, (value, pieces, zeros + kink.side)
 
-    if model.kept_inside().inside:
-        x = interior.inside(x, model.bound("lower"), model.bound("upper"), 1)
-    arguments, names = [*model.program.variables.split(x), *model.params], list(lifting.findings)
-    results, (value, pieces, side) = lifting.evaluate(
+    arguments, names = [*model.kept_inside().arguments(x), *model.params], list(lifting.findings)
+    results, (entries, pieces, side) = lifting.evaluate(
         names, model.constants, arguments, visit, [nudge]
     )
-    return (join([a for name in names for a in results[name]], x.dtype), value, pieces), side
+    functions = join([a for name in names for a in results[name]], x.dtype)
+    return _Values(functions, entries, pieces), side
+
+
+def _chosen_side(old: Array, here: Array, beside: Array) -> Array:
+    """Each entry's side, 1 or -1. The points beside `x` decide first, since `x` may be a tie."""
+    side = jnp.where(beside[0] != 0, beside[0], beside[1])
+    side = jnp.where(side == 0, jnp.where(here == 0, old, here), side)
+    return jnp.where(side < 0, -1, 1)
+
+
+def _is_right(side: Array, seen: Array) -> Array:
+    """For each entry, whether none of the sides that were `seen` contradicts this one."""
+    return jnp.all(seen * side[None] >= 0, axis=0)
+
+
+def _change(here: Array, beside: Array, step: Array) -> Array:
+    """How much each value would change over the variables' sizes, judged from a short step."""
+    return jnp.max(finite_or(jnp.abs(beside - here[None]), 0), axis=0) / step
+
+
+def _gaps(lifting: Lifting, leads: Array, pieces: Array) -> Array:
+    """How far each piece lies below its entry's leading one. A norm's gap is its own value."""
+    rows = Rows(lifting.owner)
+    leading = rows.spread(rows.sum(jnp.where(leads, pieces, 0)))
+    return jnp.where(rows.spread(lifting.is_cone), pieces, leading - pieces)
+
+
+def _relative_violation(model: Model, constraints: Array, changes: Array) -> Array:
+    violations = jnp.where(model.floor < 0, jnp.abs(constraints), jnp.maximum(constraints, 0))
+    return largest(jnp.where(violations == 0, 0, violations / changes))
+
+
+def _prices(
+    model: Model, here: _Values, pullback: _Pullback, y: Array, side: Array
+) -> tuple[Array, Array, Array]:
+    """Each entry's price, whether the entry is convex, and whether it is concave.
+
+    A derivative for each constraint would cost too much, so the signs are read from the
+    derivatives of a few weighted sums of the functions.
+    """
+
+    def by_entries(weights: Array) -> Array:
+        no_entries, no_pieces = jnp.zeros_like(here.entries), jnp.zeros_like(here.pieces)
+        return pullback(_Values(weights, no_entries, no_pieces))[1]
+
+    lagrangian = jnp.append(1, y).astype(side.dtype)
+    weights = jnp.concatenate([_sums(model, here.functions), lagrangian[None]])
+    *rising, in_equalities, price = finite_or(jax.vmap(by_entries)(weights), 0) * side[None]
+    concave = (jnp.min(jnp.stack(rising), axis=0) < 0) | (in_equalities != 0)
+    return price, (jnp.max(jnp.stack(rising), axis=0) > 0) & ~concave, concave
+
+
+def _is_zero_but_for_rounding(
+    x: Array, here: _Values, pullback: _Pullback, gaps_of: Callable[[Array], Array], closed: Array
+) -> Array:
+    """Marks the variables that are not much larger than a Newton step on to their kinks.
+
+    `gaps_of` maps the pieces to their gaps, and `closed` marks the gaps that ought to be zero.
+    """
+    gaps, gaps_pullback = jax.vjp(gaps_of, here.pieces)
+
+    def by_variables(weights: Array) -> Array:
+        no_functions, no_entries = jnp.zeros_like(here.functions), jnp.zeros_like(here.entries)
+        return pullback(_Values(no_functions, no_entries, *gaps_pullback(weights)))[0]
+
+    weights = jnp.where(closed, irregular(gaps), 0)
+    weighted_gaps = jnp.where(closed, weights * gaps, 0)
+    slope, product = jax.vmap(by_variables)(jnp.stack([weights, weighted_gaps]))
+    return jnp.abs(x) * slope**2 < 4 * jnp.abs(product)
 
 
 def _signed(like: Array) -> Array:

@@ -15,7 +15,7 @@ from .flow import ORDERINGS, Forms, Reach
 from .graph import Block, Node, Value
 from .kinds import KINDS, LARGEST_MAGNITUDE, Kind
 
-# These may jump, or have kinks that cannot be written with a few smooth pieces.
+# These operations may jump, or have kinks that cannot be written with a few smooth pieces.
 _ROUGH = frozenset(
     "argmax argmin ceil clamp eig eigh floor rem round sign sort svd top_k".split()  # noqa: SIM905
 )
@@ -23,11 +23,11 @@ _SUSPECTS = _ROUGH | ORDERINGS | (set(KINDS) - {"select_n"})
 
 
 class Doubt(enum.IntEnum):
-    """Smooth functions are written with kinks too, as Huber's loss is. This says how likely."""
+    """How likely a kink is to be part of a smooth function, such as Huber's loss."""
 
     NONE = 0  # The kink enters the objective or an inequality linearly, so it is surely real.
-    CURVED = 1  # A smooth function of it, or an equality, may hide it.
-    CONDITIONAL = 2  # It decides a `where`, or is a `where` between curved branches.
+    CURVED = 1  # The kink lies inside a nonlinear function or an equality, which may smooth it out.
+    CONDITIONAL = 2  # The kink decides a `where`, or is itself a `where` between curved branches.
 
 
 @dataclass(eq=False)
@@ -37,15 +37,17 @@ class Site:
     node: Node
     kind: Kind
     doubt: Doubt
-    shape: tuple[int, ...]  # This is its entries', after the lengths of any scans around it.
-    pieces: int  # Each entry has so many.
+    shape: tuple[int, ...]  # The lengths of any enclosing scans, and then the entries' own shape.
+    pieces: int  # The number of pieces in each entry.
 
 
 class Findings(NamedTuple):
     block: Block
     sites: dict[Node, Site]
-    passed: set[Node]  # These are calls of `abs` whose reader does their work.
-    rough: list[tuple[str, Node]]  # These are out of reach. Each comes with a name for the user.
+    # The calls of `abs` that are skipped, because their result is only squared or maximised.
+    passed: set[Node]
+    # The operations that may not be smooth and cannot be lifted, each with a name to show the user.
+    rough: list[tuple[str, Node]]
 
 
 def may_have_kinks(code: Code) -> bool:
@@ -53,7 +55,7 @@ def may_have_kinks(code: Code) -> bool:
 
 
 def find(code: Code, variables: Sequence[int], is_equality: bool) -> Findings:
-    """`variables` are the positions of those inputs of the code."""
+    """Finds the code's kinks. `variables` are the positions of the variables among its inputs."""
     block = graph.read(code.body)
     nodes = list(block.all_nodes())
     forms = flow.forms(nodes, [block.inputs[i] for i in variables])
@@ -105,7 +107,7 @@ def _site(node: Node, kind: Kind, reach: Reach, is_plain: bool) -> Site:
 
 
 def _roughness(node: Node, forms: Forms) -> str:
-    """What to call this operation if it may not be smooth, and otherwise nothing."""
+    """The name to show for an operation that may not be smooth, and an empty string otherwise."""
     if node.name in _ROUGH:
         return node.name
     if node.name == "link":
