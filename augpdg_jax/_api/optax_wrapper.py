@@ -1,4 +1,4 @@
-"""Makes any Optax optimiser the primal half of iteration (7)."""
+"""Adds constraints to any Optax optimiser, by making it the primal half of iteration (7)."""
 
 import inspect
 from collections.abc import Callable
@@ -19,8 +19,10 @@ from .._problem import lagrangian
 
 Constraints = Callable[..., PyTree]
 _FLOORS = {"inequality": 0.0, "equality": -jnp.inf}
-_ROUNDING = 1 + 1e-6  # so that a `dual_step` of float32(0.1) does not exceed a `rho` of 0.1
-_WAITING = optax.MultiStepsState, optax.ApplyIfFiniteState, optax.ApplyEvery
+# `dual_step` may exceed `rho` by this factor, because 0.1 in float32 is larger than in float64.
+_ROUNDING = 1 + 1e-6
+# These are the states of Optax's wrappers that can hold back a step.
+_DELAYING_STATES = optax.MultiStepsState, optax.ApplyIfFiniteState, optax.ApplyEvery
 
 
 class ConstrainedState(NamedTuple):
@@ -66,11 +68,12 @@ def constrained(
     Args:
         optimizer: Any Optax transformation.
         inequality: Returns a pytree of arrays.
-        equality: Likewise.
+        equality: Returns a pytree of arrays.
         rho: The penalty, or its schedule.
-        dual_step: The multipliers' step size, or its schedule; at most `rho`.
-        multipliers: Their start, by default zeros. If a function needs a keyword and returns more
-            than one scalar, `scan` needs their shapes: give these, or `init(x, **extra)`.
+        dual_step: The multipliers' step size, or its schedule. It must be at most `rho`.
+        multipliers: The first multipliers, which are zeros by default. Under `scan` the state's
+            shapes must be known from the start. So if a function needs a keyword and returns more
+            than one scalar, either give `multipliers` or call `init(x, **extra)`.
 
     Example:
         >>> optimizer = ap.constrained(optax.sgd(0.1), inequality=lambda x: 1 - x)
@@ -83,7 +86,8 @@ def constrained(
     functions = {kind: function for kind, function in pairs if function is not None}
     _check(optimizer, functions, rho, dual_step, multipliers)
     inner: Any = optimizer
-    if not isinstance(optimizer, optax.MultiSteps):  # which takes extra arguments as it is
+    # `MultiSteps` already accepts extra arguments.
+    if not isinstance(optimizer, optax.MultiSteps):
         inner = optax.with_extra_args_support(optimizer)
 
     @settings.own()
@@ -102,7 +106,8 @@ def constrained(
         if params is None:
             raise ValueError("update needs the parameters: call update(grads, state, params)")
         penalty, step = (v(state.count) if callable(v) else v for v in (rho, dual_step))
-        share = jnp.minimum(step / penalty, 1)  # schedules that cross must not make lam negative
+        # If the schedules cross, a share above 1 could make a multiplier negative.
+        share = jnp.minimum(step / penalty, 1)
         x, restore = numeric(_variables(params))
         if functions:
             require_alike(updates, x, "the gradients must be shaped like the parameters")
@@ -129,11 +134,11 @@ def _variables(params: PyTree) -> PyTree:
 
 
 def _has_stepped(before: optax.OptState, after: optax.OptState) -> Array:
-    """Not if a wrapper inside is still accumulating gradients, or has skipped this batch."""
+    """Whether the optimiser has stepped. A wrapper may be accumulating, or may skip a batch."""
 
     def wrappers(state: optax.OptState) -> list[Any]:
-        nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, _WAITING))
-        return [node for node in nodes if isinstance(node, _WAITING)]
+        nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, _DELAYING_STATES))
+        return [node for node in nodes if isinstance(node, _DELAYING_STATES)]
 
     stepped = jnp.bool(True)
     for old, new in zip(wrappers(before), wrappers(after), strict=True):
@@ -175,10 +180,15 @@ def _bound_to_keywords(
 def _start(
     kind: str, function: Constraints, x: PyTree, extra: dict[str, Any], given: PyTree
 ) -> PyTree:
-    """A function that lacks its keywords gets one scalar, which the first update spreads."""
+    """The first multipliers of one kind of constraint.
+
+    If the function needs keywords that `init` was not given, its shapes are unknown. The
+    multipliers are then one scalar, which the first update broadcasts.
+    """
     x, restore = numeric(x)
     given = jax.tree.map(lambda a: jnp.asarray(a, _dtype(x)), 0 if given is None else given)
-    if not jax.tree.leaves(x):  # `optax.tree_map_params` asks only for the state's structure
+    # `optax.tree_map_params` calls `init` without arrays, only to learn the state's structure.
+    if not jax.tree.leaves(x):
         return given
     signature = inspect.signature(function)
     try:
@@ -190,7 +200,7 @@ def _start(
     except (TypeError, KeyError, AttributeError):
         if extra or len(signature.parameters) == 1:
             raise
-        return given  # it takes keywords, and cannot do without them
+        return given  # The function's keywords look optional, but it fails without them.
 
 
 def _shaped(kind: str, lam: PyTree, like: PyTree) -> PyTree:
@@ -204,7 +214,9 @@ def _check(
     optimizer: Any, functions: dict[str, Any], rho: Any, dual_step: Any, multipliers: Any
 ) -> None:
     if not isinstance(optimizer, optax.GradientTransformation | optax.MultiSteps):
-        raise TypeError(f"optimizer must be such as optax.adam(1e-2), got {optimizer!r}")
+        raise TypeError(
+            f"optimizer must be an Optax optimiser, such as optax.adam(1e-2), got {optimizer!r}"
+        )
     for kind, function in functions.items():
         if not callable(function):
             raise TypeError(f"{kind} must be a function of x, got {type(function).__name__}")

@@ -1,4 +1,4 @@
-"""Theorem 1 of Meng and Li (2022), with the model-derived corrections in `docs/theory.md`."""
+"""Theorem 1 of Meng and Li (2022), with the corrections that `docs/theory.md` derives."""
 
 import math
 from dataclasses import dataclass
@@ -9,8 +9,11 @@ from jax.typing import ArrayLike
 
 from .._core.arrays import positive_scalar, scalar
 
-_DELTA_SHARE = 0.99  # of its limit: the inequality is strict, and a larger `delta` proves more
-_ROUNDING = 1 + 1e-6  # by which constants that are equal in theory may be out of order
+# The theorem needs `delta` strictly below its limit, and a larger `delta` proves a faster rate, so
+# this share of the limit is used.
+_DELTA_SHARE = 0.99
+# Rounding may put two constants that are equal in theory out of order by this factor.
+_ROUNDING = 1 + 1e-6
 
 
 @dataclass(frozen=True)
@@ -18,13 +21,16 @@ class Constants:
     """What Theorem 1 needs to know of a problem, on the ball of radius `sqrt(3) d0` about `x*`.
 
     Attributes:
-        mu: The objective's quadratic gradient growth, (10).
-        L_f: The Lipschitz constant of its gradient; the paper's `l`.
-        L_g: The root-sum-square, over constraints, of their gradients' Lipschitz constants.
-        B_g: The same of the bounds on their gradients.
-        kappa: The least eigenvalue of `J J'` over active constraints, (9); `None` if none is.
+        mu: The constant of the objective's quadratic gradient growth, in the paper's (10).
+        L_f: The Lipschitz constant of the objective's gradient, which the paper calls `l`.
+        L_g: The root of the sum of squares of the Lipschitz constants of the constraints'
+            gradients.
+        B_g: The root of the sum of squares of the bounds on the constraints' gradients.
+        kappa: The least eigenvalue of `J J'` over the active constraints, in the paper's (9). It is
+            `None` if no constraint is active.
         lambda_norm: The norm of the optimal multipliers.
-        g_inactive: The largest `g_i(x*)` over inactive constraints; `None` if all are active.
+        g_inactive: The largest `g_i(x*)` over the inactive constraints. It is `None` if all are
+            active.
 
     Example:
         >>> ap.theory.Constants(1, 1, 0, 2**0.5, 1, 1, -1).g_inactive
@@ -46,9 +52,9 @@ class Certificate:
 
     Attributes:
         delta_max: The limit on the cross term's weight in the Lyapunov function (32).
-        delta: The weight used, just below that.
+        delta: The weight that is used, just below `delta_max`.
         alpha_max: The limit on the step size.
-        alpha: The step size certified, half of that.
+        alpha: The step size that is certified, half of `alpha_max`.
         gamma: The share by which the Lyapunov function falls, at least, in each step.
         rho: The penalty.
         d0: The start's distance from the optimal pair.
@@ -76,7 +82,9 @@ class Certificate:
 
 
 def certificate(constants: Constants, *, rho: float, d0: float) -> Certificate:
-    """The corrected Theorem 1. It is a proof, not a setting: its step is far shorter than need be.
+    """The step size and the rate that the corrected Theorem 1 proves for these constants.
+
+    The step is far shorter than is needed in practice, so use `tune` to choose a setting.
 
     Raises:
         ValueError: If the constants break one of the paper's assumptions, which it names.
@@ -90,7 +98,8 @@ def certificate(constants: Constants, *, rho: float, d0: float) -> Certificate:
     rho, d0 = float(positive_scalar(rho, "rho")), distance(d0)
     radius, b_g2 = math.sqrt(3) * d0, c.B_g**2
     t = 1.0 if c.g_inactive is None or d0 == 0 else min(1.0, rho * -c.g_inactive / radius)
-    s = t * (2 - t)  # 1 - pi*, without the cancellation
+    # `s` is the paper's `1 - pi*`, written so that nothing cancels.
+    s = t * (2 - t)
     theta1 = rho * b_g2 + c.L_g * c.lambda_norm
     theta2 = theta1 + c.L_g * radius
     b1 = 2 * c.L_f**2 + 4 * theta1**2 + 2 * b_g2
@@ -98,7 +107,8 @@ def certificate(constants: Constants, *, rho: float, d0: float) -> Certificate:
     a4 = b_g2 * (c.L_f**2 / 2 + theta1**2 + 2)
     a5 = b_g2**2 + 2 / rho**2
 
-    a3 = cross = delta_max = 0.0  # with no active constraint, there is no cross term
+    # If no constraint is active, the Lyapunov function has no cross term.
+    a3 = cross = delta_max = 0.0
     if c.kappa is not None:
         a3 = 2 * b_g2 * (c.L_f**2 + theta2**2 + 1 / rho**2) / c.kappa + c.kappa * b_g2 * rho**2 / 4
         cross = c.kappa + 8 * b_g2 + b_g2 * s

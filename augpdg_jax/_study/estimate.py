@@ -1,6 +1,6 @@
 """The constants and the Lyapunov function of Meng and Li's (2022) Theorem 1, for a given problem.
 
-The paper takes the constants as known. Estimating them by sampling is model-derived.
+The paper takes the constants as known. Here they are estimated by sampling.
 """
 
 import math
@@ -20,9 +20,14 @@ from .._problem.model import Model
 from .certificate import Constants, checked, distance
 from .optimum import Optimum
 
-_ZERO = 10  # times the root of eps: a smaller slack or singular value is the solution's own error
-_ROUNDING = 100  # times eps, of `L_f`: a smaller `mu` is taken for zero
-_NEAREST = 0.01  # of the radius: at a nearer sample, a difference of gradients is mostly rounding
+# A slack or a singular value below this many times `sqrt(eps)` counts as zero, because the
+# solution's own error could explain it.
+_ZERO = 10
+# `mu` counts as zero if it is below this many times `eps * L_f`.
+_ROUNDING = 100
+# No sample lies nearer to the solution than this share of the radius, because a difference of
+# gradients would then be mostly rounding.
+_NEAREST = 0.01
 
 
 @settings.own()
@@ -63,7 +68,9 @@ def estimate_constants(
             "of the solution. Try a smaller d0"
         )
     if (least[1:] < -small * lipschitz[1:]).any():
-        raise ValueError("The paper assumes convex constraints, but an entry of inequality is not")
+        raise ValueError(
+            "The paper assumes convex constraints, but an entry of inequality is not convex"
+        )
 
     rows, slopes = np.asarray(at.model.rows(at.x), float), np.linalg.norm(at.jacobian, axis=1)
     active = (np.asarray(at.y) > 0) | (rows >= -_ZERO * small * slopes)
@@ -88,7 +95,11 @@ def estimate_constants(
 
 @jax.jit
 def _sample(model: Model, centre: Array, directions: Array, radius: float) -> tuple[Array, ...]:
-    """The least growth; and for the objective and each constraint, its extreme curvatures."""
+    """The least gradient growth in the sample, and two curvatures for each function.
+
+    Those are the largest magnitude of an eigenvalue of its Hessian, and the least eigenvalue. The
+    objective comes first, and the constraints follow it.
+    """
 
     def values(x: Array) -> Array:
         return jnp.concatenate([model.objective(x)[None], model.rows(x)])
@@ -101,7 +112,8 @@ def _sample(model: Model, centre: Array, directions: Array, radius: float) -> tu
         return jax.lax.map(ends, jnp.arange(1 + model.program.rows.size))
 
     # Half of the points are on the sphere, where extremes tend to be, and half are spread inside.
-    # Random directions miss a flat valley, so the Hessian's extreme axes join them.
+    # Random directions would miss a flat valley, so the axes of the Hessian's extreme eigenvalues
+    # are sampled too.
     gradient = jax.grad(model.objective)
     axes = jnp.linalg.eigh(jax.jacrev(gradient)(centre))[1].T[jnp.array([0, -1])]
     shares = jnp.minimum(jnp.linspace(2, _NEAREST, len(directions), dtype=centre.dtype), 1)

@@ -1,8 +1,8 @@
 """The iteration's Jacobian at a solution: its rate, its stability limit and its best setting.
 
-There, a step multiplies the error by `I - alpha M`, with `M = [[H + rho J'J, J'], [-J, 0]]` on
-the free variables and active constraints, and `M = 1 / rho` on an inactive one's multiplier. This
-analysis is model-derived: the paper has only the global bound.
+Near a solution, a step multiplies the error by `I - alpha M`. On the free variables and the active
+constraints, `M = [[H + rho J'J, J'], [-J, 0]]`. On an inactive constraint's multiplier,
+`M = 1 / rho`. This analysis is not in the paper, which has only the global bound.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._core import settings
-from .._core.arrays import PyTree, join, positive_scalar
+from .._core.arrays import PyTree, flat, positive_scalar
 from .._core.problem import Problem
 from .._core.solution import Solution
 from .._methods.augpdg import AugPDG
@@ -23,9 +23,13 @@ from .._problem.lagrangian import kkt_operator
 from .._problem.model import Model
 from .optimum import Optimum
 
-_DECADES = 6  # searched either side of the penalty that balances H and J'J
-_STEP_GRID, _PENALTY_GRID = (33, 6), (49, 4)  # points and rounds; each penalty costs a spectrum
-_ROUNDING = 1e-14  # of the largest eigenvalue: a smaller real part is zero
+# `tune` searches this many decades either side of the penalty that balances `H` and `J'J`.
+_DECADES = 6
+# Each search has a number of points and a number of rounds. The penalty's has fewer rounds, because
+# each penalty costs an eigenvalue decomposition.
+_STEP_GRID, _PENALTY_GRID = (33, 6), (49, 4)
+# An eigenvalue's real part counts as zero if it is below this share of the largest eigenvalue.
+_ROUNDING = 1e-14
 
 
 class _Linearisation:
@@ -35,7 +39,7 @@ class _Linearisation:
         free = np.ones(at.x.size, bool)
         for side in (solution.multipliers.lower, solution.multipliers.upper):
             if side is not None:
-                free &= np.asarray(join(jax.tree.leaves(side), at.model.dtype) == 0)
+                free &= np.asarray(flat(side, at.model.dtype) == 0)
         self.active = np.asarray((at.y > 0) | (at.model.floor < 0))
         self.hessian = np.asarray(_hessian(at.model, at.x, at.y), float)[np.ix_(free, free)]
         self.jacobian = at.jacobian[np.ix_(self.active, free)]
@@ -138,7 +142,7 @@ def tune(problem: Problem, solution: Solution, params: PyTree = None) -> AugPDG:
 def _minimise(
     function: Callable[[np.ndarray], np.ndarray], low: float, high: float, points: int, rounds: int
 ) -> float:
-    """By grids that close in on their best point; a spectral radius has kinks."""
+    """Minimises on grids that close in on their best point, since a spectral radius has kinks."""
     for _ in range(rounds):
         grid = np.linspace(low, high, points)
         best = int(np.argmin(function(grid)))

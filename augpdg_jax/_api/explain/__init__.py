@@ -29,7 +29,8 @@ _FINDINGS: dict[Status, Callable[[Case], Explanation]] = {
     Status.DIVERGED: diverged,
     Status.NONFINITE: nonfinite,
 }
-_LANES = 5  # listed for a status
+# A batch's summary names at most this many lanes for each status.
+_LANES_SHOWN = 5
 
 
 def explain(
@@ -43,19 +44,19 @@ def explain(
 ) -> Explanation:
     """Says what a solve found, or where it failed, in the names of your own pytrees.
 
-    For `SOLVED`, that is the active constraints and what relaxing each is worth; for `INFEASIBLE`,
-    the few that conflict; for `NONFINITE`, the entry at fault; for `UNBOUNDED`, the variables that
-    run away; and otherwise, where the worst residual is. A batch is summarised, with the first
-    lane of each failing status explained.
+    For `SOLVED`, it lists the active constraints and what relaxing each is worth. For `INFEASIBLE`,
+    it lists the few constraints that conflict. For `NONFINITE` it names the entry at fault, and for
+    `UNBOUNDED` the variables that run away. For any other status, it says where the worst residual
+    is. A batch is summarised, and the first lane of each failing status is explained.
 
     Args:
         problem: The `Problem` that was solved.
         solution: What `solve` or `solve_batch` returned, outside `jit`.
-        params: Those that it was solved with.
-        in_axes: `solve_batch`'s. It is needed only if the batched `params` cannot be told from the
-            shared ones, or have their batch axis elsewhere than first.
-        lane: The index of one problem of a batch, to explain that alone.
-        limit: The most entries in a list. The rest are counted.
+        params: The `params` with which the problem was solved.
+        in_axes: The `in_axes` that `solve_batch` was given. It is needed only if the batched
+            `params` cannot be told from the shared ones, or if their batch axis is not the first.
+        lane: The index of one problem in a batch, if only that one is to be explained.
+        limit: The most entries to show in a list. The rest are only counted.
 
     Example:
         >>> limits = lambda x: {"floor": 2 - x[0], "spare": x[1] - 9, "budget": x.sum() - 1}
@@ -69,7 +70,8 @@ def explain(
             raise TypeError(f"{name.lower()} must be an augpdg_jax.{name}, got {got}")
     if is_traced((solution, params)):
         raise TypeError("explain needs values, got traced ones; call it outside jit, vmap and grad")
-    # A failed solve is full of NaN, inf and zeros, and here they are data.
+    # A failed solve is full of NaN, inf and zeros. They are what is being examined, so they must
+    # not raise errors or warnings.
     with settings.own(), np.errstate(all="ignore"), jax.debug_nans(False), jax.debug_infs(False):
         cases = Cases(problem, solution, params, whole_number(limit, "limit", 1))
         if not cases.solution.status.size:
@@ -96,11 +98,11 @@ def _one(case: Case) -> Explanation:
 
 
 def _mismatch(case: Case) -> str:
-    """Other params of the same shapes raise no error, but may show in the objective."""
+    """A warning if the objective at `x` has changed, as it may when given the wrong `params`."""
     now, then = inspection.values(case.model, case.x)[0], float(case.solution.objective)
     if not abs(now - then) > case.default_tol**0.5 * max(abs(now), abs(then)):
         return ""
-    # Near a minimum of 0, the two differ by the rounding of terms that are far larger.
+    # Near a minimum of 0, the two values may differ only by the rounding of much larger terms.
     e = inspection.entries(case.model, case.x, np.zeros_like(case.y))
     if not abs(now - then) > case.default_tol * e.objective_scale:
         return ""
@@ -116,13 +118,15 @@ def _batch(cases: Cases, axes: Axes) -> Explanation:
     shares = ", ".join(f"{count:,} {status.name}" for status, count in counts.items())
     parts: list[Explanation | str] = [f"A batch of {statuses.size:,}: {shares}."]
     for status in counts:
-        lanes = [tuple(lane) for lane in np.argwhere(statuses == status)[: _LANES + 1].tolist()]
+        lanes = [
+            tuple(lane) for lane in np.argwhere(statuses == status)[: _LANES_SHOWN + 1].tolist()
+        ]
         case, labels = cases.case(lanes[0], axes), [i if len(i) > 1 else i[0] for i in lanes]
         if status == Status.SOLVED:
             parts.append(often_active(cases.solution, case))
             continue
         found = _FINDINGS[status](case)
         heading = f"{status.name} in lane {labels[0]}"
-        heading += f" (and in {some(labels[1:], _LANES - 1)}):" if labels[1:] else ":"
+        heading += f" (and in {some(labels[1:], _LANES_SHOWN - 1)}):" if labels[1:] else ":"
         parts += [heading, Explanation(textwrap.indent(found.text, "  "), found.names)]
     return joined(parts)

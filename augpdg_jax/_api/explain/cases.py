@@ -17,25 +17,28 @@ from ..._problem import inspection
 from ..._problem.model import Model
 from .rough import rough_operations
 
-_READINGS = 32  # of which params are batched; each costs a trace of the functions
+# At most this many guesses are tried at which params are batched, because each costs a trace of the
+# functions.
+_MOST_GUESSES = 32
 
-Axes = list[int | None]  # for each array of params
+# The batch axis of each array in `params`, or `None` for an array that the lanes share.
+Axes = list[int | None]
 
 
 class Case(NamedTuple):
-    """One solve, on the host."""
+    """One solve, with its arrays on the host."""
 
     model: Model
     solution: Solution
-    params: PyTree  # their numbers
+    params: PyTree  # Only the numeric leaves of the user's `params`.
     x: np.ndarray
     y: np.ndarray
-    limit: int  # of entries in a list
+    limit: int  # The most entries to show in a list.
     rough_operations: Callable[[], list[str]]
 
     @property
     def default_tol(self) -> float:
-        """A solution does not record the `tol` that it was asked for."""
+        """The default `tol`, which stands in because a solution does not record its own."""
         return 1e-8 if self.model.dtype == np.float64 else 1e-4
 
 
@@ -74,7 +77,7 @@ class Cases:
         return Case(model, solution, params, x, y, self.limit, rough)
 
     def axes(self, in_axes: Any) -> Axes:
-        """The batch axes of `params`, from `solve_batch`'s `in_axes` or else from what fits."""
+        """The batch axes of `params`, taken from `in_axes` or, without that, inferred."""
         leaves = jax.tree.leaves(self.params)
         if not self.shape or not leaves:
             return [None] * len(leaves)
@@ -83,7 +86,9 @@ class Cases:
         if not isinstance(in_axes, tuple | list):
             in_axes = None, in_axes
         if len(in_axes) != 2:
-            raise ValueError(f"in_axes must be solve_batch's, for (x0, params), got {in_axes}")
+            raise ValueError(
+                f"in_axes must be the pair for (x0, params) given to solve_batch, got {in_axes}"
+            )
         params = self.restore((numeric(self.solution.x)[0], self.params))[1]
         axes = batch_inputs._axes((None, in_axes[1]), (None, params))
         for leaf, axis in zip(leaves, axes, strict=True):
@@ -94,8 +99,8 @@ class Cases:
                 )
         return axes
 
-    def _readings(self) -> Iterator[Axes]:
-        """Nothing batched; then all that could be, less more and more of it."""
+    def _guesses(self) -> Iterator[Axes]:
+        """Guesses at the batch axes: first none, then all that fit, and then ever fewer."""
         shapes = [leaf.shape[: len(self.shape)] for leaf in jax.tree.leaves(self.params)]
         able = [index for index, shape in enumerate(shapes) if shape == self.shape]
         for count in (0, *range(len(able), 0, -1)):
@@ -103,17 +108,18 @@ class Cases:
                 yield [0 if index in batched else None for index in range(len(shapes))]
 
     def _inferred(self) -> Axes:
-        """Broadcasting lets many readings through, so they must also give a lane's objective."""
+        """The guess that reproduces a lane's objective. Shapes alone would let many through."""
         objectives = self.solution.objective
-        # The last, since a function that takes `p[0]` of a whole batch would get the first right.
+        # The last lane is used, because a function that takes `p[0]` of a whole batch would get the
+        # first lane right by chance.
         known = np.argwhere(np.isfinite(objectives) | ~np.isfinite(objectives).any())
         lane = tuple(map(int, known[-1]))
         fits, refusal = [], None
-        readings = list(itertools.islice(self._readings(), _READINGS))
-        for axes in readings:
+        guesses = list(itertools.islice(self._guesses(), _MOST_GUESSES))
+        for axes in guesses:
             try:
                 case = self.case(lane, axes)
-            except Exception as error:  # the user's functions may refuse shapes in any way
+            except Exception as error:  # The user's functions may refuse a shape with any error.
                 refusal = error
                 continue
             values = inspection.values(case.model, case.x)
@@ -125,7 +131,8 @@ class Cases:
             rivals = (other for miss, _, other in fits if miss / 2 <= least)
             if all(np.array_equal(values, other, equal_nan=True) for other in rivals):
                 return axes
-        elif refusal and len(readings) == 1:  # nothing could be batched, so that is not the fault
+        elif refusal and len(guesses) == 1:
+            # No array could have been batched, so the error has another cause.
             raise refusal
         raise ValueError(
             "explain cannot tell which params have the batch axis; pass the in_axes that "

@@ -10,7 +10,8 @@ import numpy as np
 from ..._core.arrays import Layout
 from ..._problem.model import Model
 
-_LEAVES = 4  # named in a count of what a list leaves out
+# The count of the entries that a list leaves out names at most this many leaves.
+_LEAVES_SHOWN = 4
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,9 +66,10 @@ class Names:
     def table(
         self, heading: str, indices: np.ndarray, note: Callable[[int], str], limit: int
     ) -> Explanation:
-        """A line for each of the first entries, and a count of the rest. Empty without any.
+        """A line for each of the first `limit` entries, and a count of the rest.
 
-        The first entry of each leaf goes ahead of the others, so that a long array hides no name.
+        Each leaf's first entry is chosen before any other, so that a long array cannot crowd out
+        the names of the others. Without any entries, the table is empty.
         """
         if not len(indices):
             return Explanation("")
@@ -83,7 +85,9 @@ class Names:
             counts = np.bincount(rest)
             fullest = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
             places = [f"{counts[leaf]:,} in {self.leaves[leaf]}" for leaf in fullest]
-            where = f": {some(places, _LEAVES)}" if places[1:] else f" in {self.leaves[rest[0]]}"
+            where = (
+                f": {some(places, _LEAVES_SHOWN)}" if places[1:] else f" in {self.leaves[rest[0]]}"
+            )
             lines.append(f"  and {rest.size:,} more{where}")
         return Explanation("\n".join([heading, *lines]), names)
 
@@ -102,7 +106,7 @@ def variable_names(model: Model) -> Names:
 
 
 def constraint_names(model: Model) -> Names:
-    """The inequalities, the equalities, the lower bounds and the upper bounds."""
+    """The names of the inequalities, the equalities, the lower bounds and the upper bounds."""
     program = model.program
     kinds = [(kind, program.layout(kind)) for kind in ("inequality", "equality")]
     sides = [(f"{side} bound of x", program.variables) for side in ("lower", "upper")]

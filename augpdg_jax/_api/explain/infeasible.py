@@ -9,7 +9,7 @@ from ..._termination.conflicts import Conflict
 from .cases import Case
 from .explanation import Explanation, constraint_names, direction, joined, variable_names
 
-_CONFLICTS = 3  # shown at most
+_MOST_CONFLICTS_SHOWN = 3
 _LOCAL = "If the constraints are nonconvex, this is known only near x: try another start."
 
 
@@ -22,14 +22,14 @@ def infeasible(case: Case) -> Explanation:
             lambda i: f"{lower[i]:.6g} > {upper[i]:.6g}",
             case.limit,
         )
-    # The objective has no part in a conflict, so it has none in the scales.
+    # The objective has no part in a conflict, so it is left out of the scales too.
     model = case.model.weighted(jnp.zeros((), case.model.dtype))
     e = inspection.entries(model, case.x, case.y)
     names, limits, m = constraint_names(model), e.limits, e.y.size
-    found = conflicts.irreducible(model, e, _CONFLICTS + 1)
+    found = conflicts.irreducible(model, e, _MOST_CONFLICTS_SHOWN + 1)
     if not found:
         table = names.table(
-            "No small conflict was found. These have the most weight in a large one:",
+            "No small conflict was found. These have the most weight in a large conflict:",
             conflicts.whole(e),
             lambda i: f"is {e.rows[i]:.6g} at x" if i < m else f"is {limits[i]:.6g}",
             case.limit,
@@ -56,6 +56,6 @@ def infeasible(case: Case) -> Explanation:
         members = np.sort(conflict.members) if len(amounts) <= case.limit else conflict.members
         return names.table(heading + (" roughly:" if curved else ":"), members, note, case.limit)
 
-    curved = list(map(is_curved, found[:_CONFLICTS]))
-    more = "There are more conflicts." if len(found) > _CONFLICTS else ""
+    curved = list(map(is_curved, found[:_MOST_CONFLICTS_SHOWN]))
+    more = "There are more conflicts." if len(found) > _MOST_CONFLICTS_SHOWN else ""
     return joined([*map(told, found, curved), more, _LOCAL if any(curved) else ""])

@@ -1,4 +1,4 @@
-"""What `explain` says of `NONFINITE`: the first cause, from the data to the second derivatives."""
+"""What `explain` says of `NONFINITE`. It checks the data, then values, then derivatives."""
 
 import jax
 import numpy as np
@@ -8,7 +8,9 @@ from ..._problem import inspection
 from .cases import Case, flat
 from .explanation import Explanation, Names, constraint_names, joined, variable_names
 
-_DOWNHILL = 1e-6, 1e-3, 1.0  # scales at which to look, if all is finite at the point itself
+# If everything is finite at the point itself, points are tried at these distances downhill, in the
+# variables' scales.
+_DOWNHILL = 1e-6, 1e-3, 1.0
 _DOMAIN = "Check the data, and use a start and bounds inside the functions' domain."
 _SINGULAR = (
     "sqrt, norm and fractional powers have no derivative at 0, and a NaN in the unused branch of "
@@ -18,7 +20,8 @@ _SINGULAR = (
 
 def nonfinite(case: Case) -> Explanation:
     lower, upper = inspection.bounds(case.model)
-    # An infinite parameter may be meant, as a limit that is absent, so it is only a suspect.
+    # An infinite parameter may be intended, as a limit that is absent. So only NaN is reported at
+    # once, and inf only if a function fails.
     data = _params(case, np.isnan, "params holds NaN:")
     limits = flat((np.zeros(case.y.size), lower, upper))
     wrong = flat((np.zeros(case.y.size), ~(lower < np.inf), ~(upper > -np.inf)), bool)
@@ -59,7 +62,7 @@ def _params(case: Case, test: np.ufunc, heading: str) -> Explanation:
 
 
 def _faults(case: Case, x: np.ndarray, place: str) -> Explanation:
-    """A value that is not finite spoils its derivatives, so they are listed only without one."""
+    """The values that are not finite or, if all are finite, the derivatives that are not."""
     found = inspection.faults(case.model, x)
     variables, constraints = variable_names(case.model), constraint_names(case.model)
 

@@ -14,9 +14,11 @@ from ..._kinks.lifting import FUNCTIONS
 
 
 def rough_operations(problem: Problem, x: PyTree, params: PyTree, restore: Restore) -> list[str]:
-    """Each with the user's line. Kinks that can be solved are named only if there is nothing else.
+    """The operations that may not be smooth, each with the line of the user's code that made it.
 
-    The functions are traced again, since the code that was solved is shared by all that look alike.
+    Kinks that the solver can handle are named only if there is nothing else. The functions are
+    traced again, because the cached code may come from another function of the same structure, and
+    would have that function's line numbers.
     """
 
     def called(function: Callable[..., PyTree], x: PyTree, params: PyTree) -> PyTree:

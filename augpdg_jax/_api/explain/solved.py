@@ -9,7 +9,9 @@ from ..._termination.conflicts import heaviest
 from .cases import Case, flat
 from .explanation import Explanation, constraint_names, direction, joined
 
-_ROUNDING = 100  # units in the last place of the objective's terms, within which a price is zero
+# A multiplier counts as zero if its term is within this many units in the last place of the
+# objective's terms.
+_ROUNDING = 100
 
 
 def solved(case: Case) -> Explanation:
@@ -18,7 +20,8 @@ def solved(case: Case) -> Explanation:
     values, sizes = flat((e.rows, e.lower - e.x, e.x - e.upper)), flat((e.size, e.scale, e.scale))
     is_equality, limits = flat((~e.is_inequality, np.zeros(2 * e.x.size)), bool), e.limits
 
-    # A multiplier times a size is in the objective's unit, whatever the others are.
+    # A multiplier times its constraint's size is in the objective's unit, so the two can be
+    # compared.
     terms = np.nan_to_num(
         np.max(np.abs(e.gradient) * e.scale + e.constraint_curvature * e.scale**2)
     )
@@ -52,7 +55,7 @@ def solved(case: Case) -> Explanation:
 
 
 def often_active(batch: Solution, case: Case) -> Explanation:
-    """From the multipliers alone, so that no function is evaluated for each lane."""
+    """How often each constraint is active. It reads only the multipliers, so it is cheap."""
     found, count = batch.multipliers, np.count_nonzero(batch.success)
     kinds = found.inequality, jax.tree.map(np.zeros_like, found.equality), found.lower, found.upper
     multipliers = np.hstack([a[batch.success].reshape(count, -1) for a in jax.tree.leaves(kinds)])

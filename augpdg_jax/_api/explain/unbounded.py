@@ -1,9 +1,9 @@
 """What `explain` says of `UNBOUNDED`: which variables run away.
 
-The solution holds a feasible point, and no direction; nor need there be a straight one. So the
-problem is solved again inside three ever larger balls about that point, and the variables that keep
-going are the runaways. A ball, unlike a box, leaves a variable that gains nothing where it is.
-This rule is model-derived.
+The solution holds a feasible point but no direction, and the way down may not be straight. So the
+problem is solved again inside three ever larger balls around that point, and the variables that
+keep moving are the ones that run away. A ball is used because, unlike a box, it leaves a variable
+where it is if moving it gains nothing.
 """
 
 import jax.numpy as jnp
@@ -18,20 +18,25 @@ from ..._termination.conflicts import heaviest
 from .cases import Case
 from .explanation import Explanation, joined, variable_names
 
-# The largest radius, in scales, is eps to these powers. A long one passes the other variables'
-# minima; a short one is for an objective that overflows.
+# The largest ball's radius, in the variables' scales, is `eps` to each of these powers in turn. A
+# long radius gets past the other variables' minima. A shorter one is tried if the solves fail, as
+# they do when the objective overflows.
 _RADIUS_POWERS = -0.35, -0.2, -0.1
-_RADII = 1 / 36, 1 / 6, 1.0  # as shares of that
-_GROWTH = (
-    1.2  # of a runaway's distance from the first to the last, which even a logarithm's exceeds
-)
-_PACE = 0.8  # its second advance over its first: 1 for a logarithm, and less on nearing a minimum
-_STEPS = 300  # for each solve
+# The three balls' radii are these shares of the largest.
+_RADII = 1 / 36, 1 / 6, 1.0
+# A variable that runs away moves at least this many times as far in the last ball as in the first.
+# Even one that grows like a logarithm does.
+_GROWTH = 1.2
+# A variable that runs away also makes a second advance of at least this share of its first. The
+# share is 1 for a logarithm, and less for a variable that is nearing a minimum.
+_PACE = 0.8
+_STEPS_PER_SOLVE = 300
 
 
 def unbounded(case: Case) -> Explanation:
     model = case.model
-    # A value that is zero but for rounding is no scale, so the functions are asked for one too.
+    # A value that is zero but for rounding gives a useless scale. So the scales are also measured
+    # with such values set to zero, and the larger scale is used.
     rounded = np.where(np.abs(case.x) > model.eps**0.5 * max(1, np.abs(case.x).max()), case.x, 0)
     scales = (inspection.entries(model, x, np.zeros_like(case.y)).scale for x in (case.x, rounded))
     scale = np.fmax(*scales).astype(model.dtype)
@@ -48,7 +53,9 @@ def unbounded(case: Case) -> Explanation:
     )
     for power in _RADIUS_POWERS:
         radius = model.eps**power
-        found = [solve(confined, case.x, share * radius, max_steps=_STEPS) for share in _RADII]
+        found = [
+            solve(confined, case.x, share * radius, max_steps=_STEPS_PER_SOLVE) for share in _RADII
+        ]
         first, second, move = (np.asarray(each.x) - case.x for each in found)
         runs = np.abs(move) > np.maximum(_GROWTH * np.abs(first), scale)
         runs &= np.abs(move - second) > _PACE * np.abs(second - first)

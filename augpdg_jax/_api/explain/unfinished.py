@@ -9,11 +9,13 @@ from ..._termination.conflicts import heaviest
 from .cases import Case, flat
 from .explanation import Explanation, constraint_names, joined, variable_names
 
-_NOTABLE = 1e-2  # of the worst entry of a residual: a smaller one is not where the trouble is
-# A slope has jumped if it changes over the first of these distances, in `eps^(1/3)` scales, this
-# many times as much as from there to the second. The rule is model-derived.
+# An entry below this share of a residual's worst entry is not listed.
+_NOTABLE = 1e-2
+# The slope is sampled at two distances, in units of `eps^(1/3)` times the variable's scale. It has
+# jumped if it changes `_JUMP` times as much over the first distance as from there to the second.
 _DISTANCES, _JUMP = (1, 4), 10
-_LESSER = 3  # entries listed of a residual other than the worst
+# A residual other than the worst has at most this many entries listed.
+_LESSER_ENTRIES_SHOWN = 3
 _NOT_MINIMUM = (
     "The KKT conditions hold to the default tol. If yours is tighter, loosen it. Otherwise x is a "
     "saddle, or a cusp where the multipliers grow without limit: try another start."
@@ -29,7 +31,7 @@ def unfinished(case: Case) -> Explanation:
     parts: list[Explanation | str] = []
     for kind in large or [kind for kind in order[:1] if residuals[kind] > 0]:
         heading = f"{kind.capitalize()} is" if parts else f"The worst residual is {kind},"
-        brief = case._replace(limit=min(case.limit, _LESSER)) if parts else case
+        brief = case._replace(limit=min(case.limit, _LESSER_ENTRIES_SHOWN)) if parts else case
         parts.append(_residual(brief, e, kind, f"{heading} {residuals[kind]:.1e}"))
     if status == Status.STALLED:
         parts.append(_rough(case))
@@ -46,9 +48,10 @@ def _rough(case: Case) -> str:
 
 
 def _stationarity(case: Case, e: Entries) -> tuple[np.ndarray, np.ndarray]:
-    """The Lagrangian's gradient, and its entries in the objective's unit.
+    """The Lagrangian's gradient, and a weight for each entry, in the objective's unit.
 
-    An entry whose terms cancel to `tol` has no weight, however large they are, unless all do.
+    An entry whose terms cancel to within `tol` gets no weight, however large they are, unless that
+    is true of every entry.
     """
     found = case.solution.multipliers
     gradient = e.gradient + e.constraint_term - flat(found.lower) + flat(found.upper)
@@ -81,7 +84,7 @@ def _residual(case: Case, e: Entries, kind: str, heading: str) -> Explanation:
 
 
 def _kink(case: Case, e: Entries) -> str:
-    """Says so, if the slope along the worst variable jumps just downhill of x."""
+    """A message if the slope along the worst variable jumps just downhill of `x`."""
     gradient, weights = _stationarity(case, e)
     i = int(np.argmax(np.nan_to_num(weights)))
 
@@ -97,13 +100,13 @@ def _kink(case: Case, e: Entries) -> str:
         return ""
     return (
         f"Along {variable_names(case.model)[i]} the slope jumps from {gradient[i]:.3g} to "
-        f"{gradient[i] + near:.3g}: there is a kink. The default method solves those of abs, max "
-        "and norms. Replace any other with a new variable and inequalities."
+        f"{gradient[i] + near:.3g}: there is a kink. The default method handles the kinks of abs, "
+        "max and norms. Replace any other kink with a new variable and inequalities."
     )
 
 
 def diverged(case: Case) -> Explanation:
-    """A fixed step works in the user's units, so here alone they count."""
+    """The largest curvatures and slopes, in the user's units, since a fixed step uses those."""
     e = inspection.entries(case.model, case.x, case.y)
     squares = e.slope**2
     return joined(

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class _Stop(Exception):
-    """The callback has stopped the solve, at the result that is this exception's argument."""
+    """The callback has stopped the solve. The exception's argument is the result so far."""
 
 
 def minimize(
@@ -38,25 +38,25 @@ def minimize(
 ) -> "OptimizeResult":
     """`scipy.optimize.minimize`, for functions written with `jax.numpy`.
 
-    It also serves as that function's `method`. It works in float64 whatever JAX's setting, and
-    returns NumPy values; under `jit`, `vmap` or `grad`, use `solve`.
+    It can also be passed as the `method` of SciPy's function. It works in float64 whatever JAX's
+    setting, and returns NumPy values. Under `jit`, `vmap` or `grad`, use `solve` instead.
 
     Args:
         fun: Called as `fun(x, *args)`, with a vector `x`.
         x0: The start, a number or a vector.
-        args: Passed on as they are.
-        method: A method of this library. The name of any of SciPy's gives `Auto()`.
+        args: More arguments for `fun`, which are passed on as they are.
+        method: A method of this library. The name of any SciPy method selects `Auto()`.
         jac: `True` if `fun` returns its gradient too. All derivatives come from autodiff, so that
-            gradient, a function given here, `hess` and `hessp` are not used.
+            gradient is ignored. So are a function given here, `hess` and `hessp`.
         bounds: A `Bounds`, or `(min, max)` pairs with `None` for no limit.
         constraints: Dicts, `LinearConstraint`s and `NonlinearConstraint`s, alone or in a list.
             As in SciPy, `"ineq"` means `fun(x) >= 0`.
         tol: As for `solve`, but at least 1e-12.
         callback: `callback(xk)`, `callback(intermediate_result)` or `callback(xk, state)`. It is
             called after each step with the iterate, and may raise `StopIteration`.
-        options: `maxiter`, `disp` and `return_all`, here or as keywords. Those that tune SciPy's
-            own methods are ignored, and any other warns. `disp` prints the log of
-            `solve(..., verbose=True)`, and then a summary.
+        options: `maxiter`, `disp` and `return_all`, given here or as keywords. Options that tune
+            SciPy's own methods are ignored, and an unknown one gives a warning. `disp` prints the
+            log of `solve(..., verbose=True)`, and then a summary.
 
     Returns:
         An `OptimizeResult`. Its `status` is a `Status`, or 99 if the callback stopped the solve.
@@ -68,7 +68,7 @@ def minimize(
         >>> print(result.success, result.x.round(6), result.multipliers.round(6))
         True [0.5 0.5] [3.]
     """
-    # These import scipy.optimize, which is too slow to load with the package.
+    # These imports load `scipy.optimize`, which is too slow to load with the package.
     from scipy import optimize
 
     from . import forms, results
@@ -79,7 +79,7 @@ def minimize(
         method = None
     if isinstance(method, type) and issubclass(method, Method):
         raise TypeError(f"method must be an instance, as in {method.__name__}(...), got the class")
-    if callable(method):  # a solver of the user's own
+    if callable(method):  # SciPy knows how to call a solver that the user has written.
         given = jac, hess, hessp, bounds, constraints, tol, callback, options
         return optimize.minimize(fun, x0, args, method, *given)
     if is_traced((x0, args)):

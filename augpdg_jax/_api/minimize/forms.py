@@ -18,7 +18,7 @@ from .traceable import traceable
 
 @dataclass(frozen=True)
 class Constraint:
-    """`lower <= function(x) <= upper`, entry by entry, which every form of SciPy's comes to."""
+    """`lower <= function(x) <= upper`, entry by entry. Each of SciPy's forms reduces to it."""
 
     function: Callable[[Array], Array]
     lower: np.ndarray
@@ -30,7 +30,7 @@ class Constraint:
 
     @property
     def sides(self) -> tuple[np.ndarray, np.ndarray]:
-        """The other entries that have a lower limit, and those that have an upper one."""
+        """The inequalities: the entries with a lower limit, and those with an upper limit."""
         apart = self.lower < self.upper
         return (
             np.flatnonzero(apart & np.isfinite(self.lower)),
@@ -98,7 +98,7 @@ def _bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
 def _limits(
     lower: Any, upper: Any, size: int, name: str, nan_is_free: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Both as vectors of this size, with infinities for `None`, and for NaN if asked."""
+    """Both limits as vectors. `None` becomes infinite, and so does NaN if `nan_is_free`."""
 
     def vector(given: Any, free: float) -> np.ndarray:
         limits = np.ravel(np.asarray(given))
@@ -165,8 +165,8 @@ def _product(matrix: Any) -> Callable[[Array], Array]:
 
 
 def slsqp_multipliers(constraints: list[Constraint], found: Multipliers) -> np.ndarray:
-    """The equalities' and then the inequalities', such that `grad f = sum(multiplier grad c)`."""
-    # SciPy moves the inequalities of a constraint that has equalities too to the end.
+    """The multipliers as SLSQP gives them: equalities first, with `grad f = sum(y grad c)`."""
+    # If a constraint has both kinds of entry, SciPy moves its inequalities to the end.
     pairs = sorted(
         zip(constraints, found.inequality, strict=True), key=lambda p: p[0].equal.size > 0
     )
@@ -175,7 +175,7 @@ def slsqp_multipliers(constraints: list[Constraint], found: Multipliers) -> np.n
 
 
 def trust_constr_multipliers(constraints: list[Constraint], found: Multipliers) -> list[np.ndarray]:
-    """An array a constraint: positive where its upper limit holds it, negative at its lower."""
+    """An array for each constraint, positive at an upper limit and negative at a lower one."""
     arrays = []
     for each, equal, sides in zip(constraints, found.equality, found.inequality, strict=True):
         v, (low, high) = np.zeros(each.lower.size), each.sides

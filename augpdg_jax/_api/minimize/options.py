@@ -13,22 +13,25 @@ from ..._methods.method import Method
 
 _METHODS = """nelder-mead powell cg bfgs newton-cg l-bfgs-b tnc cobyla cobyqa slsqp trust-constr
     dogleg trust-ncg trust-exact trust-krylov""".split()  # noqa: SIM905
-_LIMITS = "maxiter", "maxfev", "maxfun"  # a step evaluates the functions at least once
+# Each of these options limits the steps, since a step evaluates the functions at least once.
+_LIMITS = "maxiter", "maxfev", "maxfun"
 _USED = *_LIMITS, "tol", "disp", "verbose", "return_all"
-# These tune the insides or the stopping tests of SciPy's own methods.
+# These options only tune SciPy's own methods or their stopping tests.
 _IGNORED = """accuracy adaptive barrier_tol c1 c2 catol direc eps eta f_target factorization_method
     fatol feasibility_tol final_tr_radius finite_diff_rel_step ftol gtol hess_inv0 inexact
     initial_barrier_parameter initial_barrier_tolerance initial_constr_penalty initial_simplex
     initial_tr_radius initial_trust_radius iprint maxCGit max_trust_radius maxcor maxls mesg_num
     minfev norm offset rescale rhobeg scale sparse_jacobian stepmx subproblem_maxiter workers xatol
     xrtol xtol""".split()  # noqa: SIM905
-# SciPy's users write 1e-20 or 0 for "as well as you can". Below this, rounding would stall a solve.
+# SciPy's users write a `tol` of 1e-20 or 0 to mean "as well as you can". It is raised to this
+# value, below which rounding would stall a solve.
 _TIGHTEST = 1e-12
 
 
 class Options(NamedTuple):
     method: Method
-    name: str  # of the method of SciPy's that the caller expects a result from, if any
+    # The SciPy method whose form of result the caller expects, or an empty string.
+    name: str
     tol: float | None
     max_steps: int
     disp: bool
@@ -64,14 +67,14 @@ def read(method: Any, tol: Any, options: dict[str, Any]) -> Options:
 
 
 def stopper(callback: Any, name: str) -> Callable[[OptimizeResult], bool]:
-    """Calls `callback` as its signature asks, and says whether it wants the solve stopped."""
+    """Wraps `callback`, in any of SciPy's forms, as a function that says whether to stop."""
     if callback is None:
         return lambda _: False
     if not callable(callback):
         raise TypeError(f"callback must be a function, got {type(callback).__name__}")
     try:
         signature = inspect.signature(callback)
-    except ValueError:  # some built-in functions have none
+    except ValueError:  # Some built-in functions have no signature.
         signature = inspect.signature(lambda xk: None)
     with_state = _takes(signature, 2) and (name == "trust-constr" or not _takes(signature, 1))
 

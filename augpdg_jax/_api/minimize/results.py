@@ -14,7 +14,8 @@ from ..._problem.model import Model
 from . import forms
 from .forms import Constraint
 
-_LARGEST_INVERSE = 1000  # variables; beyond that, `hess_inv` would cost more than the solve
+# With more variables than this, `hess_inv` would cost more than the solve, so it is left out.
+_LARGEST_INVERSE = 1000
 _MESSAGES = {
     Status.SOLVED: "Optimization terminated successfully",
     Status.MAX_STEPS: "Iteration limit reached; this is the latest iterate. Raise maxiter.",
@@ -27,7 +28,7 @@ STOPPED = {"success": False, "status": 99, "message": "`callback` raised `StopIt
 def result(
     model: Model, constraints: list[Constraint], solution: Solution, bounded: bool, name: str
 ) -> OptimizeResult:
-    """`name` is that of the method of SciPy's whose own fields are wanted too."""
+    """SciPy's result. If `name` is a SciPy method with fields of its own, those are added."""
     solution = jax.tree.map(np.array, solution)
     found, status, steps = solution.multipliers, Status(int(solution.status)), int(solution.steps)
     y = np.concatenate([np.zeros(0), *jax.tree.leaves((found.inequality, found.equality))])
@@ -69,7 +70,7 @@ def _measure(model: Model, x: Array, y: Array) -> tuple[Array, Array, Array]:
 
 
 class _Inverse(LinearOperator):
-    """A matrix, in the form that L-BFGS-B gives its own."""
+    """A matrix wrapped as a `LinearOperator`, which is how L-BFGS-B returns `hess_inv`."""
 
     def __init__(self, matrix: np.ndarray) -> None:
         super().__init__(matrix.dtype, matrix.shape)
@@ -83,13 +84,14 @@ class _Inverse(LinearOperator):
 
 
 def inverse_hessian(model: Model, x: np.ndarray, name: str) -> dict[str, np.ndarray | _Inverse]:
-    """The field `hess_inv`, if the method of this name has it. Fits take covariances from it."""
+    """The field `hess_inv`, if SciPy's method of this name has it. Fits use it for covariances."""
     if name not in ("bfgs", "l-bfgs-b") or x.size > _LARGEST_INVERSE:
         return {}
     hessian = np.asarray(compiled(_hessian)(model, x))
     inverse = np.full_like(hessian, np.nan)
     if np.isfinite(hessian).all():
-        # Equilibrated, or a variable in small units would pass for a singular direction.
+        # The matrix is equilibrated, or a variable in small units would pass for a singular
+        # direction.
         scale = np.sqrt(np.abs(hessian.diagonal()))
         scales = np.outer(*[np.where(scale > 0, scale, 1)] * 2)
         inverse = np.linalg.pinv(hessian / scales, hermitian=True) / scales
@@ -97,7 +99,7 @@ def inverse_hessian(model: Model, x: np.ndarray, name: str) -> dict[str, np.ndar
 
 
 def _hessian(model: Model, x: Array) -> Array:
-    """A row at a time, since a fit's intermediate arrays may be as large as its data."""
+    """Builds the Hessian a row at a time, since each row may need arrays as large as the data."""
     pullback = jax.vjp(jax.grad(model.objective), x)[1]
     return jax.lax.map(lambda unit: pullback(unit)[0], jnp.eye(x.size, dtype=x.dtype))
 

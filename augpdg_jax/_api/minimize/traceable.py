@@ -33,9 +33,11 @@ _BY_PACKAGE = {
 
 
 def traceable(function: Any, args: tuple[Any, ...], role: str, pair: bool = False) -> Callable:
-    """`function(x, *args)` as one vector. With `pair`, it returns its value and its gradient.
+    """Wraps `function(x, *args)` so that it returns one vector.
 
-    `args` are closed over, so they reach the function as they are, and an integer can be a shape.
+    `role` names the function in error messages. If `pair` is true, the function returns a value and
+    a gradient, and the gradient is dropped. `args` are closed over, so they reach the function as
+    they are, and an integer can serve as a shape.
     """
     if not callable(function):
         raise TypeError(f"{role} must be a function, got {type(function).__name__}")
@@ -59,12 +61,13 @@ def traceable(function: Any, args: tuple[Any, ...], role: str, pair: bool = Fals
             raise TypeError(f"{role} must return numbers, got booleans; write `a - b` for `a >= b`")
         return jnp.concatenate(parts or [x[:0]])
 
-    # One trace serves every solve of a call, so a callback cannot change the problem under them.
+    # The function is traced only once in a call of `minimize`, so a callback cannot change the
+    # problem while it is being solved.
     return jax.jit(vector, inline=True)
 
 
 def _advice(error: BaseException) -> str | None:
-    """What to change, or `None` if the error is not of JAX's making."""
+    """Advice on what to change, or `None` if the error has nothing to do with tracing."""
     text = str(error)
     if "JAX arrays are immutable" in text:
         return _ASSIGNMENT
@@ -85,7 +88,7 @@ def _module(frame: Any) -> str:
 
 
 def _place(error: BaseException) -> str:
-    """The last line of the user's own that ran."""
+    """The last line of the user's own code in the error's traceback."""
     libraries = "jax", "jaxlib", "numpy", "scipy", "pandas", __name__.partition(".")[0]
     steps = traceback.walk_tb(error.__traceback__)
     own = [step for step in steps if _module(step[0]).partition(".")[0] not in libraries]

@@ -44,14 +44,15 @@ def multistart(
 ) -> MultistartResult:
     """Solves a problem from many starts, and returns the best and all distinct minima found.
 
-    The first start is `x0`. The others are a scrambled Sobol sample of the bounds, spread about
-    `x0` in the variables that lack one. It works under `jit`, `vmap` and `grad`.
+    The first start is `x0`. The others are a scrambled Sobol sample of the box that the bounds
+    form. A variable that lacks a bound is spread around its value in `x0`. The call works under
+    `jit`, `vmap` and `grad`.
 
     Args:
         key: A PRNG key, such as `jax.random.key(0)`.
         count: How many starts to draw.
-        starts: Your own, like `x0` with a batch axis first. They replace `key` and `count`, and
-            `x0` then gives only the structure and the dtype.
+        starts: Your own starts, shaped like `x0` with a batch axis first. They replace `key` and
+            `count`, and `x0` then gives only the structure and the dtype.
 
     The other arguments are those of `solve_batch`.
 
@@ -112,13 +113,13 @@ def _given(model: Model, starts: PyTree) -> list[Array]:
 
 @settings.own()
 def _trimmed(merged: Merged) -> Merged:
-    """Without the spare entries, if their number is known."""
+    """Drops the spare entries of `minima` and `counts`, unless their number is traced."""
     if not is_readable(merged.counts):
         return merged
     size = np.count_nonzero(np.asarray(merged.counts))
 
     def cut(array: Array) -> Array:
-        """On the host, since a slice would be compiled for each new number of minima."""
+        """Slices on the host, since JAX would compile a slice for each new number of minima."""
         return jax.device_put(np.asarray(array)[:size]) if is_readable(array) else array[:size]
 
     return merged._replace(minima=jax.tree.map(cut, merged.minima), counts=cut(merged.counts))

@@ -1,8 +1,8 @@
-"""Ranks the lanes, and merges those that found the same minimum. The rules are model-derived.
+"""Ranks the lanes, and merges those that found the same minimum.
 
-Two solutions are one minimum if they agree to their accuracy in every variable, or if nothing
-separates them: on the segment between them, neither the objective nor a violation rises. The second
-test needs no unit, and it also joins the points of a flat valley or face.
+Two solutions are the same minimum if they agree in every variable, to within their accuracy. They
+are also the same if neither the objective nor a violation rises on the segment between them. The
+second test needs no unit, and it also joins the points of a flat valley or face.
 """
 
 from typing import NamedTuple
@@ -19,16 +19,22 @@ from ..._problem.scales import least_scale
 from ..._termination.convergence import worst
 from ..._termination.kkt import violations
 
-_MARGIN, _COARSEST = 10, 1e-2  # a lane's accuracy, over its residuals; and the most that it may be
-_ROUNDING = 8  # in eps: a move that shows the functions' rounding, and little else
-_PROBES = 8  # moves of each size; with fewer, rounding would more often hide by chance
-# From the higher end, whose ridge may be narrow. They are uneven, to miss a lattice of minima.
+# A lane's error is taken to be `_MARGIN` times its worst residual, but at most `_COARSEST`.
+_MARGIN, _COARSEST = 10, 1e-2
+# A move of this many times `eps` shows the functions' rounding, and little else.
+_ROUNDING = 8
+# This many moves of each size are tried. With fewer, rounding would more often be missed by chance.
+_PROBES = 8
+# A segment is sampled at these fractions, from its higher end. They crowd towards that end, where a
+# ridge may be narrow, and are uneven so that they do not all land on a lattice of minima.
 _FRACTIONS = 0.001, 0.011, 0.073, 0.229, 0.414, 0.618, 0.859
-_MOST_TIES = 64  # minima of one objective that get the segment test, which costs a pass each
+# At most this many minima with the same objective get the segment test, since each costs a pass
+# over all the lanes.
+_MOST_TIES = 64
 
 
 class Merged(NamedTuple):
-    """`minima` and `counts` have an entry for each lane. The spare ones are `best`, and 0."""
+    """The distinct minima, padded to one entry for each lane with `best` and a count of 0."""
 
     best: Solution
     minima: Solution
@@ -38,15 +44,22 @@ class Merged(NamedTuple):
 
 class _Point(NamedTuple):
     x: Array
-    values: Array  # the objective, and then each constraint's violation
-    radius: Array  # for each variable, how far off it may be
-    vicinity: Array  # the same, at worst: at a cusp, or near zero in a wide box
-    play: Array  # how much the objective changes within the radius
-    ceiling: Array  # what `values` may rise to without making a ridge
+    values: Array  # The objective, followed by each constraint's violation.
+    radius: Array  # The likely error in each variable.
+    vicinity: Array  # The worst error in each variable, as at a cusp or near zero in a wide box.
+    play: Array  # How much the objective changes within the radius.
+    ceiling: Array  # How high `values` may rise on a segment without counting as a ridge.
+
+
+class _Labelling(NamedTuple):
+    labels: Array  # Each lane's minimum, or -1 if it has none yet.
+    minima: Array  # The number of minima so far.
+    last_leader: Array  # The lowest lane of the latest minimum.
+    ties: Array  # The number of minima in a row that had the same objective as the one before.
 
 
 def merge(model: Model, starts: list[Array], solutions: Solution) -> Merged:
-    """Only the selection of lanes has a derivative."""
+    """Finds the distinct minima. Derivatives flow only through the lanes that are picked."""
     model, starts, fixed = jax.lax.stop_gradient((model, starts, solutions))
     typical = jnp.mean(finite_or(jnp.abs(jax.vmap(model.pack)(starts)), 0), axis=0)
     points = jax.vmap(lambda solution: _point(model, typical, solution))(fixed)
@@ -54,7 +67,8 @@ def merge(model: Model, starts: list[Array], solutions: Solution) -> Merged:
     reached = _labels(model, points, fixed)
 
     lanes = jnp.arange(len(reached))
-    slot = jnp.where(reached < 0, len(reached), reached)  # a failure's is out of range
+    # A failed lane gets a slot that is out of range, so it is not counted.
+    slot = jnp.where(reached < 0, len(reached), reached)
     counts = jnp.zeros_like(reached).at[slot].add(1, mode="drop")
     by_minimum = jnp.lexsort((lanes, fixed.objective, slot))
     leaders = jnp.where(counts > 0, by_minimum[jnp.cumsum(counts) - counts], best)
@@ -93,7 +107,7 @@ def _point(model: Model, typical: Array, solution: Solution) -> _Point:
 
 
 def _best(model: Model, points: _Point, solutions: Solution) -> Array:
-    """The lowest solved lane; or else the least infeasible, and of equals the lowest."""
+    """The lowest solved lane. If none is solved, it is the least infeasible, then the lowest."""
     feasible = solutions.success | (solutions.residuals.feasibility <= model.eps**0.5)
     violation = jnp.where(feasible, 0, jnp.max(points.values[:, 1:], axis=1, initial=0))
     undefined = jnp.isnan(solutions.objective + violation)
@@ -101,12 +115,15 @@ def _best(model: Model, points: _Point, solutions: Solution) -> Array:
 
 
 def _labels(model: Model, points: _Point, solutions: Solution) -> Array:
-    """Each lane's minimum, or -1. The lowest lane that has none takes all that are like it."""
+    """The index of each lane's minimum, or -1 for a lane that failed.
+
+    The lowest lane without a label starts a new minimum, and every lane that matches it joins it.
+    """
 
     def unlabelled(labels: Array) -> Array:
         return solutions.success & (labels < 0)
 
-    def label_next(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def label_next(carry: _Labelling) -> _Labelling:
         labels, number, previous, ties = carry
         waiting = unlabelled(labels)
         lowest = jnp.argmin(jnp.where(waiting, solutions.objective, jnp.inf)).astype(jnp.int32)
@@ -120,17 +137,18 @@ def _labels(model: Model, points: _Point, solutions: Solution) -> Array:
             lambda: doubtful,
         )
         labels = jnp.where(waiting & near | joined, number, labels).at[lowest].set(number)
-        return labels, number + 1, lowest, ties
+        return _Labelling(labels, number + 1, lowest, ties)
+
+    def unfinished(carry: _Labelling) -> Array:
+        return unlabelled(carry.labels).any() & (carry.minima < len(carry.labels))
 
     zero = jnp.int32(0)
-    start: tuple[Array, ...] = jnp.full(solutions.status.shape, -1, jnp.int32), zero, zero, zero
-    return jax.lax.while_loop(
-        lambda carry: unlabelled(carry[0]).any() & (carry[1] < len(carry[0])), label_next, start
-    )[0]
+    start = _Labelling(jnp.full(solutions.status.shape, -1, jnp.int32), zero, zero, zero)
+    return jax.lax.while_loop(unfinished, label_next, start).labels
 
 
 def _compare(a: _Point, b: _Point) -> tuple[Array, Array, Array]:
-    """Whether they agree in `x`; in the objective; and in `x`, roughly."""
+    """Whether two points agree closely in `x`, agree in the objective, and agree roughly in `x`."""
     distance = jnp.abs(a.x - b.x)
     return (
         jnp.all(distance <= a.radius + b.radius),

@@ -10,7 +10,8 @@ from ..._core.arrays import PyTree
 from ..._core.leaves import numeric
 from ..._core.solution import Solution, Status, result_type
 
-_MINIMA_SHOWN, _VARIABLES_SHOWN = 10, 4  # in the table
+# The printed table shows at most this many minima, and this many variables of each.
+_MINIMA_SHOWN, _VARIABLES_SHOWN = 10, 4
 
 
 @result_type
@@ -22,10 +23,10 @@ class MultistartResult:
     for each start, and the spare ones repeat `best` with a count of 0.
 
     Attributes:
-        best: The `Solution` of least objective among those solved. If there is none, it is the
+        best: The solved `Solution` with the lowest objective. If no start was solved, it is the
             least infeasible one, with its failing status.
         minima: A batched `Solution` of the distinct minima, best first.
-        counts: How many starts reached each.
+        counts: How many starts reached each minimum.
         reached: For each start, the index of its minimum, or -1 if it failed.
         starts: Every start, like `x0` with a batch axis first.
         solutions: Every start's `Solution`.
@@ -49,7 +50,8 @@ class MultistartResult:
             counts, status = np.asarray(self.counts, int), np.asarray(self.solutions.status, int)
             objectives, points = np.asarray(self.minima.objective), coordinates(self.minima.x)
             (total,) = status.shape
-        except (TypeError, ValueError, RuntimeError):  # traced, mapped, or a tree of other things
+        except (TypeError, ValueError, RuntimeError):
+            # The leaves are traced, have an axis from `vmap`, or are not arrays at all.
             return f"MultistartResult(counts={self.counts!r})"
         counts = counts[counts > 0]
 

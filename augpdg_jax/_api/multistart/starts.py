@@ -13,10 +13,16 @@ from ..._core.arrays import finite_or, is_readable
 from ..._problem.model import Model
 from ..._problem.variable_scales import first_scales
 
-_NO_BOUND = 1e19  # and beyond: many programs write 1e20 for infinity
-_VAST = 1e6  # scales: from this width, an even sample of the box has no start anywhere near `x0`
-_NEAREST, _FARTHEST = 0.5, 20.0  # the spread, in scales: wider finds remote minima, and fails more
-_BITS = 23  # of a coordinate, so that float32 holds it exactly, and strictly between 0 and 1
+# A bound of at least this size counts as absent, because many programs write 1e20 for infinity.
+_NO_BOUND = 1e19
+# If a box is this many scales wide, an even sample of it has no start anywhere near `x0`. Half of
+# the starts are then spread around `x0` instead.
+_VAST = 1e6
+# A start's spread around `x0` lies between these numbers of scales. A wider spread finds more
+# remote minima, and more of its starts fail.
+_NEAREST, _FARTHEST = 0.5, 20.0
+# A coordinate has this many bits, so that float32 holds it exactly, and strictly between 0 and 1.
+_BITS = 23
 
 
 def draw(model: Model, x0: list[Array], key: Array, count: int) -> list[Array]:
@@ -26,7 +32,7 @@ def draw(model: Model, x0: list[Array], key: Array, count: int) -> list[Array]:
 
 
 def _is_boxed(model: Model) -> bool:
-    """Whether all bounds are known to be of an ordinary size, which spares compiling the scales."""
+    """Whether every bound is known to be of ordinary size, so that no scales need be compiled."""
     return len(model.bounds) == 2 and all(
         is_readable(leaf) and (np.abs(np.asarray(leaf)) < _VAST).all()
         for leaf in jax.tree.leaves(model.bounds)
@@ -35,8 +41,12 @@ def _is_boxed(model: Model) -> bool:
 
 @functools.lru_cache(maxsize=1)
 def _sobol(count: int, size: int) -> np.ndarray:
-    """Scrambled Sobol points, as integers. SciPy cannot take a traced key, so `_place` uses it."""
-    from scipy.stats import qmc  # slow
+    """Scrambled Sobol points, as integers.
+
+    SciPy cannot take a traced key, so the seed is fixed here and `_place` applies the key.
+    """
+    # `scipy.stats` is slow to load, so it is not imported with the package.
+    from scipy.stats import qmc
 
     known = min(size, qmc.Sobol.MAXDIM)
     points = qmc.Sobol(known, seed=0).random_base2((count - 1).bit_length())[:count]
@@ -46,7 +56,8 @@ def _sobol(count: int, size: int) -> np.ndarray:
 
 
 def _place(boxed: bool, model: Model, x0: list[Array], key: Array, points: Array) -> list[Array]:
-    # A random digital shift, which keeps the points as even as they were.
+    # A random digital shift makes the points depend on the key, and keeps them as even as they
+    # were.
     points ^= jax.random.bits(key, (1, points.shape[1]), np.uint32) >> (32 - _BITS)
     uniform = (points.astype(model.dtype) + 0.5) / 2**_BITS
     first, lower, upper = model.pack(x0), model.bound("lower"), model.bound("upper")
