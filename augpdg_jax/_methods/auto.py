@@ -1,4 +1,4 @@
-"""The default, which leaves the choice of a method to the plan."""
+"""The default method, which leaves the real choice to the planner."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -8,16 +8,18 @@ import jax
 from .method import Method
 from .newton import Newton
 
-GRADIENT_STEPS = 400  # These cost about one Newton solve, so neither choice wastes more than half.
+# Without a factorisation, `Adaptive` gets this many steps before `Newton` takes over. They cost
+# about as much as a solve by `Newton`, so the wrong choice at most doubles the time.
+GRADIENT_STEPS = 400
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Auto(Method):
-    """`InteriorPoint` wherever its factor is worth making, and matrix-free steps elsewhere.
+    """Uses `InteriorPoint` wherever a factorisation is affordable, and matrix-free steps elsewhere.
 
-    Those are `Adaptive`'s, for up to 400 steps, and then `Newton`'s. Whichever runs, `SOLVED`
-    includes a second-order test.
+    The matrix-free steps are those of `Adaptive`, up to 400 of them, and then those of `Newton`.
+    Whichever method runs, `SOLVED` includes a second-order test.
 
     Example:
         >>> valley = ap.Problem(lambda x: 1e4 * (x[0] - x[1]) ** 2 + (x[1] - 1) ** 2)

@@ -1,7 +1,7 @@
 """The units in which `Adaptive` and `Newton` set their penalties.
 
-A penalty is a multiple of the objective's curvature over its constraint's squared slope, so it
-depends on the unit of neither. The rule is model-derived.
+A penalty is a multiple of the objective's curvature divided by its constraint's squared slope. The
+multiple therefore depends on the unit of neither.
 """
 
 import jax.numpy as jnp
@@ -9,11 +9,13 @@ from jax import Array
 
 from .._core.arrays import largest
 
-_LEAST_CURVATURE = 0.75  # a power of the smallest float: leaves room for products with it
+# A curvature must exceed the smallest float to this power, so that products with it do not
+# underflow.
+_LEAST_CURVATURE = 0.75
 
 
 def typical_curvature(curvature: Array, gradient: Array, radius: Array, previous: Array) -> Array:
-    """The objective's mean curvature, or the one that would stop its slope within `radius`."""
+    """The objective's mean curvature or, if larger, one that cancels its slope within `radius`."""
     typical = jnp.maximum(jnp.mean(curvature), largest(gradient) / radius)
     usable = (typical > jnp.finfo(typical.dtype).tiny ** _LEAST_CURVATURE) & jnp.isfinite(typical)
     return jnp.where(usable, typical, jnp.where(previous > 0, previous, 1))

@@ -1,1 +1,1 @@
-"""Derivatives of a solution."""
+"""Differentiates a solution by the problem's data."""

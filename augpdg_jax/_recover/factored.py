@@ -1,7 +1,7 @@
 """Solves the derivative's linear system with the solver's own tape and sparse factorisation.
 
-The factor is of a regularised matrix. Three steps take the regularisation out of the answer, and
-each runs only where the last has not sufficed.
+The matrix is regularised before it is factorised. Three stages remove the effect of that from the
+answer, and each runs only in the lanes where the one before was not enough.
 
 1. Iterative refinement. If the system is singular, it gives the solution of least norm.
 2. Conjugate gradients, with the factor as their preconditioner, resolve curvature that is fainter
@@ -23,22 +23,32 @@ from .._kkt.scales import first_scales, local_scales
 from .._kkt.system import System, padded, rigid
 from .._problem.scales import FirstScales
 
-# The first three numbers are powers of eps.
-_REGULARISATION = 0.5  # A smaller shift needs fewer rounds, and gives a less stable factor.
-_IF_INCONSISTENT = 0.33  # This shift is larger, since null vectors magnify rounding.
-_ACCURACY = 0.65  # A correction that is this share of the solution ends the refinement.
-_QUICK, _SLOW = 0.5, 0.98  # Steps 1 and 3 also end if a correction is this share of the last.
-_MOST_ROUNDS = 500  # Each costs a solve with the factor.
-_SETTLED = 2e-4  # A last correction below this share of the solution shows a consistent system.
-_ROUNDING = 2  # A residual within so many units in the last place of its terms is rounding.
-_RESOLVED = 0.5  # Step 2 is believed if it leaves this share of the residual, rounding included.
+# The matrix is shifted by `eps` to this power. A smaller shift needs fewer rounds of refinement,
+# and gives a less stable factor.
+_SHIFT_POWER = 0.5
+# An inconsistent system gets a larger shift, because its null vectors magnify rounding.
+_INCONSISTENT_SHIFT_POWER = 0.33
+# Refinement ends when a correction, relative to the solution, is below `eps` to this power.
+_ACCURACY_POWER = 0.65
+# Refinement also ends when a correction is more than this share of the one before. The first stage
+# gives up early, because conjugate gradients follow it.
+_FIRST_CONTRACTION, _LEAST_SQUARES_CONTRACTION = 0.5, 0.98
+# No stage takes more rounds than this. Each round costs a solve with the factor.
+_MOST_ROUNDS = 500
+# If the last correction is below this share of the solution, the system is consistent.
+_SETTLED = 2e-4
+# A residual within this many units in the last place of its terms is only rounding.
+_ROUNDING = 2
+# Conjugate gradients are believed if they leave less than this share of the residual, counting
+# rounding as part of what they leave.
+_RESOLVED = 0.5
 
-#: The part of a vector that belongs to the variables, and the constraints' part.
+#: A vector in two parts: the variables' entries and the constraints' entries.
 Pair = tuple[Array, Array]
 
 
 def solve(shared: Shared, own: list[Array], width: int) -> Array:
-    """For one tile of `(LinearSystem, target, plan)`, with the lanes first."""
+    """Solves one tile's systems. The arguments hold `(LinearSystem, target, plan)`, lanes first."""
     backend = shared.fill(own)[2].backend
 
     def lane(own: list[Array]) -> tuple[Array, ...]:
@@ -63,6 +73,7 @@ class _Equations(NamedTuple):
     """`[[H, J'], [J, 0]] solution = target`, on the entries that are `moving`."""
 
     system: System
+    # The system's own form of its matrices, which only the system reads.
     matrices: Any
     moving: Pair
     target: Pair
@@ -81,7 +92,7 @@ class _Equations(NamedTuple):
         return jax.tree.map(jnp.subtract, self.target, self.product(solution))
 
     def rounding(self, solution: Pair) -> Pair:
-        """A unit in the last place of the terms that each entry of the residual sums."""
+        """For each entry of the residual, one unit in the last place of the terms that it sums."""
         terms = self.product(jax.tree.map(jnp.abs, solution), "magnitude")
         return jax.tree.map(lambda a, b: self.eps * (a + jnp.abs(b)), terms, self.target)
 
@@ -115,19 +126,23 @@ def _solved(
     system: System, x: Array, y: Array, free: Array, active: Array, top: Array, bottom: Array
 ) -> Pair:
     e = _equations(system, x, y, (free > 0, active > 0), (top, bottom))
-    factor = e.factor(_REGULARISATION)
-    refined = _refine(e, factor, jnp.ones_like(e.objective_scale, bool), _QUICK)
+    factor = e.factor(_SHIFT_POWER)
+    refined = _refine(e, factor, jnp.ones_like(e.objective_scale, bool), _FIRST_CONTRACTION)
     size = e.norm(refined.solution)
-    unfinished = refined.change > e.eps**_ACCURACY * size
+    unfinished = refined.correction_size > e.eps**_ACCURACY_POWER * size
 
     def finish() -> Pair:
         solution, resolved = _conjugate_gradients(e, factor, refined.solution, unfinished)
         solution = select(resolved, solution, refined.solution)
-        inconsistent = ~resolved & (refined.change > _SETTLED * size)
+        inconsistent = ~resolved & (refined.correction_size > _SETTLED * size)
 
         def least_squares() -> Pair:
-            found = _refine(e, e.factor(_IF_INCONSISTENT), inconsistent, _SLOW)
-            return select(inconsistent, _plus(found.solution, -found.rounds, found.last), solution)
+            found = _refine(
+                e, e.factor(_INCONSISTENT_SHIFT_POWER), inconsistent, _LEAST_SQUARES_CONTRACTION
+            )
+            return select(
+                inconsistent, _plus(found.solution, -found.rounds, found.last_correction), solution
+            )
 
         return jax.lax.cond(jnp.any(inconsistent), least_squares, lambda: solution)
 
@@ -151,8 +166,8 @@ def _equations(system: System, x: Array, y: Array, moving: Pair, target: Pair) -
 
 class _Refinement(NamedTuple):
     solution: Pair
-    last: Pair  # The last correction.
-    change: Array  # The size of that correction.
+    last_correction: Pair
+    correction_size: Array
     going: Array
     rounds: Array
 
@@ -161,7 +176,9 @@ def _refine(e: _Equations, factor: Any, lanes: Array, contraction: float) -> _Re
     def one_round(old: _Refinement) -> _Refinement:
         step = e.correction(factor, e.residual(old.solution))
         solution, change = _plus(old.solution, 1, step), e.norm(step)
-        going = (change > e.eps**_ACCURACY * e.norm(solution)) & (change < contraction * old.change)
+        going = (change > e.eps**_ACCURACY_POWER * e.norm(solution)) & (
+            change < contraction * old.correction_size
+        )
         going &= old.rounds < _MOST_ROUNDS
         return select(old.going, _Refinement(solution, step, change, going, old.rounds + 1), old)
 
@@ -174,7 +191,7 @@ class _Search(NamedTuple):
     solution: Pair
     residual: Pair
     direction: Pair
-    squared: Array  # The residual's product with its correction.
+    squared: Array  # The residual's squared norm in the preconditioner's metric.
     going: Array
     rounds: Array
 
@@ -182,7 +199,7 @@ class _Search(NamedTuple):
 def _conjugate_gradients(
     e: _Equations, factor: Any, start: Pair, lanes: Array
 ) -> tuple[Pair, Array]:
-    """The solution from `start` on, and the lanes in which it is more than magnified rounding."""
+    """Improves `start`, and marks the lanes in which the gain is not just magnified rounding."""
 
     def beyond_rounding(solution: Pair, residual: Pair) -> Array:
         excess = _plus(jax.tree.map(jnp.abs, residual), -_ROUNDING, e.rounding(solution))

@@ -1,11 +1,12 @@
 """Implicit differentiation of the KKT conditions, around the loop, for every method.
 
-With the active set held fixed, a solution is a root of the Lagrangian's gradient and the active
-constraints, and the implicit function theorem applies, as in Blondel et al. (2022), "Efficient and
-modular implicit differentiation". Only the tangent rule is written: JAX transposes it for reverse
-mode, and differentiates it again for higher orders. Our additions are model-derived: a weakly
-active constraint counts as inactive, a singular system is solved by least squares, and a failed
-solve has derivative zero.
+With the active set held fixed, a solution is a root of the Lagrangian's gradient and of the active
+constraints. The implicit function theorem then applies, as in Blondel et al. (2022), "Efficient and
+modular implicit differentiation". Only the tangent rule is written here. JAX transposes it for
+reverse mode, and differentiates it again for higher orders.
+
+The theorem leaves three cases open. Here a weakly active constraint counts as inactive, a singular
+system is solved by least squares, and a failed solve has a derivative of zero.
 """
 
 import functools
@@ -34,11 +35,15 @@ from . import factored
 from .kkt_system import KKTSystem
 from .sensitivity import LinearSystem, solve_iteratively, solve_least_squares, workspace
 
-_NUMBERS_AT_ONCE = 2**24  # in the lanes that are linearised together; fewer means more passes
-_VECTORS_A_LANE = 10  # about how many of the problem's size a linearisation holds
+# The lanes that are linearised together hold at most this many numbers. A lower limit saves memory
+# and takes more passes.
+_NUMBERS_AT_ONCE = 2**24
+# Linearising one lane holds about this many vectors of the problem's size.
+_VECTORS_PER_LANE = 10
 
 
-#: For a batch, this says which of the model's leaves have the batch axis.
+#: For a batch, a flag for each of the model's leaves, true if it has the batch axis. For a single
+#: solve it is `None`.
 Batched = tuple[bool, ...] | None
 
 
@@ -70,7 +75,7 @@ def differentiable(run: Callable[[Call], Solution], call: Call, many: Batched) -
 
 @settings.own()
 def attached(solution: Solution, call: Call, many: Batched) -> Solution:
-    """A solution of this call that was found in some other way, with the implicit derivative."""
+    """Attaches the implicit derivative to a solution of this call that was found elsewhere."""
     return differentiable(lambda call: call.start, call._replace(start=solution), many)  # type: ignore[arg-type,return-value]
 
 
@@ -88,7 +93,10 @@ def constant(run: Callable[[PyTree], PyTree], arguments: PyTree) -> PyTree:
 
 
 def _placed(model: Model, dmodel: list[Array | None]) -> Model:
-    """With the moving leaves as JAX arrays. Each pass would make its own copy of NumPy's."""
+    """The model with each leaf that has a tangent on the device.
+
+    If such a leaf stayed a NumPy array, each pass of the derivative would make its own copy of it.
+    """
     leaves, structure = jax.tree.flatten(model)
     placed = [
         leaf if tangent is None or isinstance(leaf, Array) else jax.device_put(leaf)
@@ -122,15 +130,15 @@ def _tangent(
 
 
 def _tangents(varies: Any, shared: Shared, own: list[Array]) -> PyTree:
-    """One device's lanes. All but the linear solves is cheap enough for a plain `vmap`.
+    """The tangents of one device's lanes. Only the linear solves need more than a plain `vmap`.
 
     `varies` says which of `(model, dmodel, solution)` have the lanes' axis.
     """
     (model, dmodel, solution, plan), batched = shared.fill(own), varies[0]
-    # Each lane has its own copy of the tangent of what all share, so long batches go in chunks.
+    # Each lane gets its own copy of the shared data's tangent, so a long batch is run in chunks.
     pairs = zip(jax.tree.leaves(batched), dmodel, strict=True)
     copied = sum(leaf.size for mapped, leaf in pairs if leaf is not None and not mapped)
-    chunk = max(1, _NUMBERS_AT_ONCE // (copied + _VECTORS_A_LANE * model.size))
+    chunk = max(1, _NUMBERS_AT_ONCE // (copied + _VECTORS_PER_LANE * model.size))
 
     def each(tangents: list[Array | None], function: Callable[..., PyTree], *more: Array) -> PyTree:
         shared, own = split((model, tangents, solution), varies)
@@ -144,10 +152,12 @@ def _tangents(varies: Any, shared: Shared, own: list[Array]) -> PyTree:
             return on_lanes((own, *more))
         return chunks.in_chunks(on_lanes, (own, *more), chunk)
 
-    # The matrix needs to know only which leaves move. JAX cannot transpose one that reads tangents.
+    # The matrix needs to know only which leaves have tangents. It gets the leaves themselves as
+    # markers, because JAX could not transpose a matrix that read the tangents.
     leaves = zip(jax.tree.leaves(model), dmodel, strict=True)
     moving = [None if tangent is None else leaf for leaf, tangent in leaves]
-    # The model is not stopped, since reverse mode would then keep a copy. `solve` needs no tangent.
+    # The model is left outside `stop_gradient`, which would make reverse mode keep a copy of it.
+    # That is safe, because `solve` is never differentiated.
     system = LinearSystem(model, *jax.lax.stop_gradient(each(moving, lambda kkt: kkt.linear[1:])))
     flags: Any = (batched, True, True, True)
 
@@ -166,7 +176,7 @@ def _linear_solve(
 
 
 def _solved(shared: Shared, own: list[Array]) -> Array:
-    """Each lane's solution of `(system, target, plan)`."""
+    """Solves each lane's linear system. The arguments hold `(system, target, plan)`."""
     return deferred.call(_lowered, (), shared, own, jnp.ones(len(own[-1]), bool), own[-1])
 
 

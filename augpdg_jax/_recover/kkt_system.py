@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.arrays import PyTree, join
+from .._core.arrays import PyTree, flat
 from .._core.lanes import split
 from .._core.solution import Solution
 from .._problem.lagrangian import plain_gradient
@@ -19,7 +19,10 @@ from .sensitivity import LinearSystem
 
 @dataclass(frozen=True)
 class KKTSystem:
-    """`tangents` has the tangent of each of the model's leaves, or `None` if that is fixed."""
+    """The KKT conditions at one solution, and the direction in which the problem's data move.
+
+    `tangents` has the tangent of each of the model's leaves, or `None` for a leaf that is fixed.
+    """
 
     model: Model
     tangents: list[Array | None]
@@ -33,14 +36,14 @@ class KKTSystem:
         """
         multipliers, model = self.solution.multipliers, self.model
         lower, upper = (
-            join(jax.tree.leaves(side), model.dtype) > 0
-            for side in (multipliers.lower, multipliers.upper)
+            flat(side, model.dtype) > 0 for side in (multipliers.lower, multipliers.upper)
         )
         return lower | ((model.bound("lower") == model.bound("upper")) & ~upper), upper
 
     @functools.cached_property
     def linear(self) -> LinearSystem:
-        # A failed lane's NaN must not reach the shared data, in a second derivative either.
+        # A failed lane's NaN must not reach the shared data's derivatives, even those of second
+        # order.
         def masked(leaf: Array, tangent: Array | None) -> Array:
             if tangent is None:
                 return leaf
@@ -69,9 +72,8 @@ class KKTSystem:
             return function(jax.tree.unflatten(structure, rest.fill(moving)), x, y)
 
         value, pullback = jax.vjp(of_moving, moving, x, y)
-        transpose = jax.vjp(model.guard_lagrangian(pullback), jax.tree.map(jnp.zeros_like, value))[
-            1
-        ]
+        zeros = jax.tree.map(jnp.zeros_like, value)
+        transpose = jax.vjp(model.guard_lagrangian(pullback), zeros)[1]
         return self.if_solved(
             transpose(self.if_solved((jax.tree.leaves(self.tangents), dx, dy)))[0]
         )
@@ -80,7 +82,7 @@ class KKTSystem:
         return jax.tree.map(lambda a: jnp.where(self.solution.success, a, 0), tree)
 
     def bound_tangent(self) -> Array:
-        """How the moving bounds carry the variables that they hold."""
+        """The tangent of each variable that a bound holds, which moves with that bound."""
         _, x, y, _ = self.linear
 
         def held(model: Model, *_: Array) -> Array:

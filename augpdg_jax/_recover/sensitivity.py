@@ -1,8 +1,8 @@
 """The linear system of the KKT conditions' derivative, and two ways to solve it.
 
-On the free variables and the active constraints it is `[[H, J'], [J, 0]]`, and elsewhere the
-identity. It is equilibrated and given to MINRES, with iterative refinement. If that fails, it is
-solved by least squares.
+The matrix is `[[H, J'], [J, 0]]` on the free variables and the active constraints, and the identity
+elsewhere. It is equilibrated and given to MINRES, with iterative refinement. If that fails, the
+system is solved by least squares.
 """
 
 from collections.abc import Callable
@@ -18,21 +18,32 @@ from .._linalg.probing import norms
 from .._problem.lagrangian import columns, kkt_operator
 from .._problem.model import Model
 
-_DENSE_LIMIT = 2000  # variables and constraints; an eigendecomposition there takes about a second
-_PRODUCTS_AN_UNKNOWN = 3  # one would do in exact arithmetic
-_PRODUCTS_BEFORE_DENSE = 500  # more would cost as much as that decomposition
-_MOST_PRODUCTS = 50_000  # above the limit, where there is nothing better to turn to
-_FLAT = 1e-8  # of the mean curvature: a variable with less is linear, and takes the mean's scale
-_ACCURACY = 0.7  # a power of eps, for the residual; rounding keeps MINRES from much less
-_ROUNDING = 8  # A residual within so many units in the last place of the solution is rounding.
-_MOST_ROUNDS = 5  # Each round of refinement is a solve by MINRES.
+# Up to this many variables and constraints, least squares uses a dense eigendecomposition. At this
+# size it takes about a second.
+_DENSE_LIMIT = 2000
+# In exact arithmetic, MINRES would need only one product for each unknown.
+_PRODUCTS_PER_UNKNOWN = 3
+# More products than this would cost as much as the eigendecomposition.
+_PRODUCTS_BEFORE_DENSE = 500
+# A system above the dense limit gets many more products, because there is no better method for it.
+_MOST_PRODUCTS = 50_000
+# A variable with less than this share of the mean curvature counts as linear, and is scaled as if
+# it had the mean.
+_FLAT = 1e-8
+# MINRES aims for a relative residual of `eps` to this power. Rounding keeps it from doing much
+# better.
+_ACCURACY_POWER = 0.7
+# A residual within this many units in the last place of the solution is only rounding.
+_ROUNDING = 8
+# Refinement takes at most this many rounds, each of which is a solve by MINRES.
+_MOST_ROUNDS = 5
 
 
 class LinearSystem(NamedTuple):
     model: Model
     x: Array
     y: Array
-    moving: Array  # the free variables, and then the active constraints
+    moving: Array  # Marks the free variables, followed by the active constraints.
 
     def operator(self) -> Callable[[Array], Array]:
         kkt, n = kkt_operator(self.model, self.x, self.y), self.x.size
@@ -47,7 +58,7 @@ class LinearSystem(NamedTuple):
         return self.operator()(v) + jnp.where(self.moving, 0, v)
 
     def equilibrated(self) -> tuple[Callable[[Array], Array], Array]:
-        """The operator scaled on both sides to rows of about norm 1, and that scale."""
+        """The operator, scaled on both sides so that its rows have norms near 1, and the scale."""
         operator, n = self.operator(), self.x.size
         kkt = kkt_operator(self.model, self.x, self.y)
         free = self.moving[:n].astype(self.x.dtype)
@@ -59,7 +70,8 @@ class LinearSystem(NamedTuple):
         return lambda v: scale * operator(scale * v), scale
 
 
-Attempt = tuple[Array, Array]  # a solution, and whether it is to be trusted
+# A solution, and whether it can be trusted.
+Attempt = tuple[Array, Array]
 
 
 def workspace(model: Model) -> int:
@@ -71,7 +83,7 @@ def solve_iteratively(arguments: tuple[LinearSystem, Array]) -> Attempt:
     system, target = arguments
     product, scale = system.equilibrated()
     limit = (
-        min(_PRODUCTS_AN_UNKNOWN * target.size, _PRODUCTS_BEFORE_DENSE)
+        min(_PRODUCTS_PER_UNKNOWN * target.size, _PRODUCTS_BEFORE_DENSE)
         if target.size <= _DENSE_LIMIT
         else _MOST_PRODUCTS
     )
@@ -84,13 +96,13 @@ def solve_iteratively(arguments: tuple[LinearSystem, Array]) -> Attempt:
 class _Refinement(NamedTuple):
     solution: Array
     residual: Array
-    rounds: Array  # This counts the rounds that converged.
+    rounds: Array  # The number of rounds that converged.
     exact: Array  # Whether the residual is mere rounding.
     going: Array
 
 
 def _refined(product: Callable[[Array], Array], target: Array, limit: int) -> _Refinement:
-    """Solves to rounding, since a tiny residual along faint curvature is a large error."""
+    """Solves down to rounding, since along faint curvature a tiny residual is a large error."""
     eps = jnp.finfo(target.dtype).eps
 
     def rounding(solution: Array) -> Array:
@@ -98,7 +110,9 @@ def _refined(product: Callable[[Array], Array], target: Array, limit: int) -> _R
 
     def one_round(old: _Refinement) -> _Refinement:
         needed = finite_or(rounding(old.solution) / largest(old.residual), 0) / 2
-        step, converged = minres(product, old.residual, jnp.maximum(needed, eps**_ACCURACY), limit)
+        step, converged = minres(
+            product, old.residual, jnp.maximum(needed, eps**_ACCURACY_POWER), limit
+        )
         solution = jnp.where(converged, old.solution + step, old.solution)
         residual, rounds = target - product(solution), old.rounds + converged
         exact = largest(residual) <= rounding(solution)
@@ -112,7 +126,7 @@ def _refined(product: Callable[[Array], Array], target: Array, limit: int) -> _R
 
 
 def solve_least_squares(arguments: tuple[LinearSystem, Array]) -> Attempt:
-    """By the pseudo-inverse, for a system that is singular or too ill-conditioned to iterate on."""
+    """Applies the pseudo-inverse, for a system that is singular or too hard for MINRES."""
     system, target = arguments
     product, scale = system.equilibrated()
     eps = system.model.eps
@@ -122,7 +136,7 @@ def solve_least_squares(arguments: tuple[LinearSystem, Array]) -> Attempt:
         solution = jnp.matmul(inverse, scale * target, precision="highest")
     else:
         normal = product(scale * target)
-        enough = eps ** (2 * _ACCURACY) * jnp.sum(normal * normal)
+        enough = eps ** (2 * _ACCURACY_POWER) * jnp.sum(normal * normal)
         solution = conjugate_gradients(
             lambda v: product(product(v)),
             normal,

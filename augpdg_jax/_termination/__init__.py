@@ -1,1 +1,1 @@
-"""Whether a point is a solution, proves that there is none, or calls for a restart."""
+"""Decides whether a point is a solution, proves that there is none, or calls for a restart."""

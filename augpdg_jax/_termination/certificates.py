@@ -19,23 +19,24 @@ class Weighted(NamedTuple):
 
     y: Array
     rows: Array
-    row_scale: Array  # Each constraint changes by this much over the variables' scales.
-    term: Array  # This is `J' y`, with zero for a variable that cannot move.
+    row_scale: Array  # How much each constraint changes over the variables' scales.
+    term: Array  # The product `J' y`, with zero for each variable that cannot move.
     scale: Array
-    curvature: Array  # This is the size of the diagonal of the Hessian of `y' c`.
+    curvature: Array  # The magnitude of the diagonal of the Hessian of `y' c`.
 
 
 def is_infeasible(at: Weighted, terms_of: Callable[[Array], Array], reduce: Reduce) -> Array:
-    """Whether `y' c` is at a positive minimum, which no point of a convex feasible set allows.
+    """Whether `y' c` is at a positive minimum. If so, convex constraints cannot all be met.
 
-    By Farkas' lemma, the linearised constraints have no solution within `y' c / |J' y|`.
-    `terms_of(w)` is the size of the terms that `J' w` sums.
+    By Farkas' lemma, the linearised constraints have no solution within a distance of
+    `y' c / |J' y|`. `terms_of(w)` is the size of the terms that `J' w` sums.
     """
     eps, weight = jnp.finfo(at.y.dtype).eps, jnp.abs(at.y) * at.row_scale
     weighted, slope, heaviest = reduce(
         "sum sum max", at.y * at.rows, jnp.abs(at.term) * at.scale, weight
     )
-    # Across a narrow gap, that distance is short even when the gradients cancel to half the digits.
+    # If the constraints only just conflict, that distance is short even when their gradients cancel
+    # to half the digits. A shorter distance is therefore accepted once they cancel so well.
     cancels = slope <= eps**tuned.CANCELLATION_POWER * heaviest
     far = slope < weighted * jnp.where(cancels, eps**tuned.NARROW_POWER, eps**tuned.FARKAS_POWER)
     # A variable whose scale is far too short has a slope that only looks small. So each variable's
@@ -52,10 +53,10 @@ class OnRay(NamedTuple):
     The ray's direction is inexact, so each value comes with the error that this could cause.
     """
 
-    length: Array  # The point lies so far along the ray.
+    length: Array  # The point's distance along the ray.
     violations: Array
     violation_noise: Array
-    slope: Array  # The objective has this slope along the ray.
+    slope: Array  # The objective's slope along the ray.
     slope_noise: Array
 
 
@@ -68,5 +69,5 @@ def is_obstructed(ray: Array, lower: Array, upper: Array, at: OnRay, reduce: Red
 
 
 def has_levelled(at: OnRay, fall: Array) -> Array:
-    """Whether the objective has all but stopped falling after this `fall`, as `1 / x` does."""
+    """Whether the objective, having fallen by `fall`, has nearly stopped, as `1 / x` does."""
     return (at.slope_noise - at.slope) * at.length < tuned.STILL_FALLING * fall

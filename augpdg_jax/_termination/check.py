@@ -1,7 +1,7 @@
 """Decides, at each check of a point, whether a solve ends, goes on or restarts.
 
-It only combines what the other files here find. The order of precedence is model-derived: a
-solution, then a proof of unboundedness, a restart, a failure, and last the step limit.
+This file only combines the findings of the others in this folder. If several apply, a solution
+comes first, then a proof of unboundedness, a restart, a failure, and last the step limit.
 """
 
 from collections.abc import Callable
@@ -32,8 +32,11 @@ class Traits(Protocol):
 
 class Goal(NamedTuple):
     tol: Array
-    second_order: bool  # whether a KKT point is tested for negative curvature
-    saddle_level: Array  # the objective at a KKT point that an earlier stage refused, or inf
+    # Whether a KKT point is also tested for negative curvature.
+    second_order: bool
+    # The objective at a KKT point that an earlier stage refused as a saddle, or inf if there is
+    # none.
+    saddle_level: Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,8 +45,8 @@ class Snapshot:
 
     local: LocalScaling
     errors: kkt.Errors
-    failure: Array  # the method's own signal
-    best_objective: Array  # at the point that would be returned now
+    failure: Array  # The status with which the method asks to stop, or `RUNNING`.
+    best_objective: Array  # The objective at the point that would be returned now.
     best_is_feasible: Array
     at_stage_start: Array
     at_stage_limit: Array
@@ -55,11 +58,12 @@ class Seen(NamedTuple):
     """What earlier points have shown of the problem."""
 
     first_objective: Array
-    cutoff: Array  # a KKT point with a higher objective is worse than the feasible start
-    worse: Array  # whether an earlier run ended at one
-    infeasible: Array  # whether an earlier run ended at a stationary point of the violation
-    feasible: Array
-    multipliers: Array  # at the last check
+    # A KKT point whose objective is above this is worse than the start, which was feasible.
+    cutoff: Array
+    worse: Array  # Whether an earlier run ended at a KKT point above the cutoff.
+    infeasible: Array  # Whether an earlier run ended at a stationary point of the violation.
+    feasible: Array  # Whether any point has been feasible.
+    multipliers: Array  # The multipliers at the last check.
 
 
 class History(NamedTuple):
@@ -77,10 +81,10 @@ class History(NamedTuple):
 
 class Decision(NamedTuple):
     status: Array
-    keep: Array  # whether this point is the one to return, so far
+    keep: Array  # Whether this point is the best so far, and so the one to return.
     restart: Array
     new_start: Array
-    excess: Array  # the error, in multiples of what the method aims for
+    excess: Array  # The error, as a multiple of the error that the method aims for.
 
 
 def check(
@@ -164,7 +168,10 @@ def check(
 
 
 def _certificates(model: Model, at: Snapshot, feasible: Array, old: History) -> tuple[Array, Array]:
-    """Whether the point proves the problem infeasible, or unbounded. Each is tried only if due."""
+    """Whether the point proves the problem infeasible, and whether it proves it unbounded.
+
+    Each proof costs derivative products, so it is tried only when there is reason to expect it.
+    """
     ray = old.restarts.ray
     infeasible = _if_constrained(
         model,
@@ -182,7 +189,7 @@ def _certificates(model: Model, at: Snapshot, feasible: Array, old: History) -> 
 def _is_no_minimum(
     model: Model, goal: Goal, at: Snapshot, candidate: Array
 ) -> tuple[Array, Descent]:
-    """Whether a KKT point is refused with no way down from it, and the way down if there is one."""
+    """Whether a KKT point is refused though no lower point was found, and the search's result."""
     local, tol = at.local, goal.tol
     none = Descent(jnp.bool(False), local.x)
     degenerate = _if_constrained(
@@ -201,7 +208,7 @@ def _is_no_minimum(
 
 
 def _if_constrained(model: Model, due: Array, test: Callable[[], Array]) -> Array:
-    """A test that only constraints can fail. Without any, it is not even compiled."""
+    """Runs a test of the constraints if it is due. Without constraints, it is not compiled."""
     no = jnp.bool(False)
     return jax.lax.cond(due, test, lambda: no) if model.program.rows.size else no
 
@@ -211,5 +218,5 @@ def _is_plateau(local: LocalScaling) -> Array:
 
 
 def _margin(local: LocalScaling, tol: Array) -> Array:
-    """Far more than a violation within `tol` or rounding could change the objective."""
+    """A change in the objective that neither rounding nor a violation of `tol` could cause."""
     return jnp.sqrt(tol) * jnp.sum(jnp.abs(local.gradient)) + tol * jnp.abs(local.objective)

@@ -1,11 +1,13 @@
 """Narrows a certificate of infeasibility to the few constraints and bounds that conflict.
 
-A solver's certificate mixes every conflict, and gives the bystanders small weights too. The
-vertices of the set of certificates are the irreducible infeasible subsystems (Gleeson and Ryan
-1990), so a linear program finds one. It is posed on the linearised constraints, in the
-certificate's own scales. The allowances for curvature and rounding are model-derived.
+A solver's certificate mixes all the conflicts, and also gives small weights to constraints that
+take no part in any. The vertices of the set of certificates are the irreducible infeasible
+subsystems (Gleeson and Ryan 1990), so a linear program finds one. The program is posed on the
+linearised constraints, in the certificate's own scales. The gradients need only cancel to within
+what curvature and rounding could explain.
 
-Members are numbered through the constraints, then the lower bounds, then the upper bounds.
+A conflict's members are numbered through the constraints, then the lower bounds, then the upper
+bounds.
 """
 
 from typing import NamedTuple
@@ -17,25 +19,33 @@ from .._problem import inspection
 from .._problem.inspection import Entries
 from .._problem.model import Model
 
-_CANDIDATES = 2000  # constraints; each costs a derivative product
-_NONZEROS = 2_000_000  # in their gradients, beyond which the linear program takes minutes
-_SECONDS = 20.0  # for a linear program
-_RETRIES, _QUICK = 8, 20_000  # programs to look for a smaller conflict, if of this few nonzeros
-_FAINT = 1e-7  # of the largest weight, which is the linear program's own tolerance
-_LIGHT = 1e-4  # likewise, in a solver's certificate
+# At most this many constraints are considered, because each costs a derivative product.
+_MOST_CANDIDATES = 2000
+# If their gradients have more nonzeros than this, the linear program would take minutes.
+_MOST_NONZEROS = 2_000_000
+_SECONDS_PER_PROGRAM = 20.0
+# Up to `_RETRIES` more linear programs look for a smaller conflict, but only if the matrix has few
+# enough nonzeros for each to be quick.
+_RETRIES, _MOST_NONZEROS_TO_RETRY = 8, 20_000
+# In a linear program's solution, a weight below this share of the largest is within that solver's
+# tolerance, and counts as zero.
+_FAINT = 1e-7
+# In our own solver's certificate, a weight below this share of the largest counts as zero.
+_LIGHT = 1e-4
 
 
 class Conflict(NamedTuple):
-    members: np.ndarray  # the weightiest first
-    relaxations: np.ndarray  # of each alone, in its own unit, that would end the conflict
+    members: np.ndarray  # They are sorted by weight, the largest first.
+    # For each member, how far it alone must be relaxed to end the conflict, in its own unit.
+    relaxations: np.ndarray
 
 
 def heaviest(weights: np.ndarray, least: float) -> np.ndarray:
-    """The indices of the weights above this share of the largest, in falling order."""
+    """The indices of the weights above the share `least` of the largest, heaviest first."""
     weights = np.nan_to_num(weights, nan=np.inf)
     relative = weights / np.max(weights, initial=np.finfo(float).tiny)
     found = np.flatnonzero(relative > least)
-    # Rounded, so that equal weights keep the user's order.
+    # The weights are rounded, so that those which are equal in theory keep the user's order.
     return found[np.argsort(-np.log(relative[found]).round(6), kind="stable")]
 
 
@@ -44,21 +54,21 @@ def _weights(e: Entries) -> np.ndarray:
 
 
 def whole(e: Entries) -> np.ndarray:
-    """All that has weight in the solver's certificate, the weightiest first."""
+    """Every constraint and bound that has weight in the solver's certificate, heaviest first."""
     sides = (e.constraint_term, e.lower), (-e.constraint_term, e.upper)
     bounds = [np.maximum(term, 0) * e.scale * np.isfinite(bound) for term, bound in sides]
     return heaviest(np.concatenate([_weights(e), *bounds]), _LIGHT)
 
 
 def irreducible(model: Model, e: Entries, most: int) -> list[Conflict]:
-    """Up to `most` conflicts with no constraint in common. None, if the proof is too large."""
-    chosen = heaviest(_weights(e), 0)[:_CANDIDATES]
+    """Up to `most` conflicts that share no constraint. There are none if the proof is too large."""
+    chosen = heaviest(_weights(e), 0)[:_MOST_CANDIDATES]
     priced = e.y[chosen] * e.rows[chosen]
     total = np.sum(priced)
     if not 0 < total < np.inf:
         return []
     first = inspection.gradients(model, e.x, chosen[:8])
-    if first.nnz / first.shape[0] * chosen.size > _NONZEROS:
+    if first.nnz / first.shape[0] * chosen.size > _MOST_NONZEROS:
         return []
     weighted = inspection.gradients(model, e.x, chosen).T @ scipy.sparse.diags_array(e.y[chosen])
     terms, curved = abs(weighted).sum(axis=1), np.sqrt(total * e.constraint_curvature)
@@ -68,7 +78,7 @@ def irreducible(model: Model, e: Entries, most: int) -> list[Conflict]:
     eps = model.eps
     allowed = (eps**0.25 * curved + 10 * eps * terms)[used] / unit
 
-    # A column is a member's gradient and then its value. A bound is a member like any other.
+    # Each column holds a member's gradient and then its value. A bound is a member like any other.
     blocks = [[scipy.sparse.diags_array(1 / unit) @ weighted.tocsr()[used]], [priced[None] / total]]
     members, weights = [chosen], [np.abs(e.y[chosen])]
     for sign, first, room in ((-1, 0, e.x - e.lower), (1, e.x.size, e.upper - e.x)):
@@ -97,9 +107,14 @@ def irreducible(model: Model, e: Entries, most: int) -> list[Conflict]:
 def _small(
     matrix: scipy.sparse.sparray, allowed: np.ndarray, spent: np.ndarray, constraints: int
 ) -> np.ndarray:
-    """The lightest mix need not have the fewest members, so it is tried without each of them."""
+    """A mix with few members. The lightest mix need not have the fewest, so others are tried.
+
+    Each retry leaves out one constraint of the first mix.
+    """
     mix = _vertex(matrix, allowed, spent)
-    for column in np.flatnonzero(mix[:constraints])[: _RETRIES if matrix.nnz <= _QUICK else 0]:
+    for column in np.flatnonzero(mix[:constraints])[
+        : _RETRIES if matrix.nnz <= _MOST_NONZEROS_TO_RETRY else 0
+    ]:
         other = _vertex(matrix, allowed, spent | (np.arange(spent.size) == column))
         if 0 < np.count_nonzero(other) < np.count_nonzero(mix):
             mix = other
@@ -107,14 +122,15 @@ def _small(
 
 
 def _vertex(matrix: scipy.sparse.sparray, allowed: np.ndarray, spent: np.ndarray) -> np.ndarray:
-    """A lightest mix of columns whose gradients cancel while its value is 1, or else zeros."""
-    from scipy.optimize import Bounds, LinearConstraint, milp  # too slow to load with the package
+    """The lightest mix of columns whose gradients cancel and whose value is 1, or else zeros."""
+    # `scipy.optimize` is slow to load, so it is not imported with the package.
+    from scipy.optimize import Bounds, LinearConstraint, milp
 
     found = milp(
         np.ones(spent.size),
         constraints=LinearConstraint(matrix, np.append(-allowed, 1), np.append(allowed, 1)),
         bounds=Bounds(0, np.where(spent, 0, np.inf)),
-        options={"time_limit": _SECONDS},
+        options={"time_limit": _SECONDS_PER_PROGRAM},
     )
     mix = found.x if found.success else np.zeros(spent.size)
     return np.where(mix > _FAINT * mix.max(), mix, 0)

@@ -1,63 +1,136 @@
-"""The tuned numbers of termination for the methods that hold no factor. All are model-derived.
+"""The tuned numbers of termination, mostly for the methods that work without a factorisation.
 
-Distances are in the variables' scales. A name that ends in `_POWER` is an exponent of `eps`. The
-stopping test that all methods share keeps its own numbers, in `convergence.py`.
+Distances are measured in the variables' scales. A name that ends in `_POWER` is an exponent of
+`eps`, unless its comment says otherwise. The stopping test that all methods share keeps its own
+numbers, in `convergence.py`.
 """
 
-# The first-order test (kkt.py)
-ACTIVE_BOUND = 0.75  # of a Newton step: a nearer bound is active; at 1, a barrier's pole would be
-SECANT_SLOPES = 4  # the most that a slope counts for, in secant slopes; more trusts a singularity
-NEWTON_PRODUCTS = 2000  # to show that a residual implies a short step; more certify worse Hessians
-LONGEST_NEWTON_STEP = 4  # times `tol`: a longer one cannot pass, so its solve is cut short
-SECANT_STEP_POWER = 1 / 3  # the step of a difference of gradients: rounding against bias
-SECANT_ROUNDING = 10  # that difference over the most rounding believed; less trusts a false Hessian
-CONFIRMATION_SLACK = 2  # times the allowance, for a gradient that is evaluated a second time
+# ---- The first-order test (kkt.py)
 
-# Progress (progress.py)
-POLISH_PATIENCE = 5  # checks that fail to improve a solution before it is returned: digits for time
-POLISH_GAIN = 2  # the fall in a solution's error that counts as an improvement
-PROGRESS = 0.9  # likewise for an unsolved point; nearer 1 waits longer on a slow solve
-STALL_POWER = 0.5  # only below this error can rounding be blamed for a lack of progress
-RAW_VIOLATION = 10  # times `tol`: the aim for the constraints' values in the user's own units
+# A bound counts as active only if it is nearer than this share of a Newton step. A share of 1 would
+# also accept the pole of a logarithm, which is exactly one Newton step away.
+ACTIVE_BOUND = 0.75
+# A constraint's slope counts for at most this many times its slope over a finite step. Otherwise
+# the huge slope beside a singularity would excuse any violation.
+SECANT_SLOPES = 4
+# The test's Newton step may take this many Hessian products. With more, it can confirm solutions
+# of problems that are worse conditioned.
+NEWTON_PRODUCTS = 2000
+# A Newton step longer than this many times `tol` cannot pass the test, so its solve is cut short.
+LONGEST_NEWTON_STEP = 4
+# The gradient is evaluated again at this distance, to see how much it really changes. The distance
+# balances rounding error against truncation error.
+SECANT_STEP_POWER = 1 / 3
+# The allowance for rounding is at most that real change divided by this number. Otherwise a
+# Hessian that is falsely large would excuse a large gradient.
+SECANT_ROUNDING = 10
+# The gradient at the end of the Newton step has its own rounding, so its allowance is this many
+# times the usual one.
+CONFIRMATION_SLACK = 2
 
-# Multipliers that grow without limit (degeneracy.py)
-VANISHING = 100  # times `tol`: a gradient that is zero within this distance counts as vanishing
-BALANCING = 1e-2  # the share of the objective's slope that it must balance; less finds noise
-MULTIPLE_ROOT = 0.1  # `c c'' / c'^2` is at least 1/2 at one; the rest allows for a probe's error
-GAP_SHARE = 1e-3  # of the largest `y c`: a constraint with less is no part of a cusp
+# ---- Progress (progress.py)
 
-# The second-order test (second_order.py)
-CURVATURE_PRODUCTS = 500  # in one search for a direction; more find fainter negative curvature
-CURVATURE_ROUNDS = 3  # searches for each sign; more get past more weakly active constraints
-CURVATURE_PENALTY_POWER = -0.35  # holds the active constraints; stiffer conditions the search worse
-FAINTEST_CURVATURE_POWER = 0.4  # the share of a variable's curvature that is taken for rounding
-CURVATURE_SHIFT = 10  # times `eps`, of the diagonal: the same for the penalty's part
-CURVATURE_RESIDUAL_POWER = 1.5  # the squared residual at which the search has seen all it can
-DESCENT_STEPS = (1e2, 1e-12, 29)  # longest, shortest, count: scales are guesses where all is flat
-DESCENT_ROUNDING = 100  # units in the last place by which the merit function must fall
-DESCENT_SLOPE = 10  # times `tol`: the part of that fall which the KKT residual could explain
+# A solution is returned after this many checks have failed to improve it. Waiting longer may gain
+# digits, and costs time.
+POLISH_PATIENCE = 5
+# A solution counts as improved when its error has fallen by this factor.
+POLISH_GAIN = 2
+# An unsolved point counts as improved when its score is below this share of the best so far. A
+# share nearer to 1 waits longer for a slow solve.
+PROGRESS = 0.9
+# Rounding can be blamed for a lack of progress only when the error is below this size.
+STALL_POWER = 0.5
+# Polishing aims for violations below this many times `tol`, in the user's own units.
+RAW_VIOLATION = 10
 
-# Certificates (certificates.py)
-FARKAS_POWER = 0.4  # No feasible point may lie within the inverse of this distance.
-CANCELLATION_POWER = 0.5  # Gradients have cancelled if no more than this share of them is left.
-NARROW_POWER = 0.25  # Once they have, no feasible point within the inverse of this is proof enough.
-BALANCED = 1e-3  # Each variable's own terms must cancel to this share.
-STILL_FALLING = 1e-3  # An unbounded objective can still add this share to its fall.
+# ---- Multipliers that grow without limit (degeneracy.py)
 
-# Their evidence (evidence.py)
-CURVED_POWER = 0.25  # the curvature, beside the slope, from which a constraint counts as nonlinear
-RAY = 1e6  # how many times the distance already travelled a ray is first sampled at
-RAY_TILT_POWER = 0.25  # of a second ray, which tells a rising objective from the first one's noise
-RAY_ROUNDING_POWER = 0.5  # the share of that ray which is noise, in its entries or a violation
+# A constraint's gradient counts as vanishing if it reaches zero within this many times `tol`.
+VANISHING = 100
+# A vanishing gradient matters only if its term balances this share of the objective's slope.
+# A smaller share would pick up noise.
+BALANCING = 1e-2
+# At a multiple root, `c c'' / c'^2` is at least 1/2. The threshold is lower, because the
+# derivatives are only estimated by probing.
+MULTIPLE_ROOT = 0.1
+# A constraint whose `y c` is below this share of the largest takes no part in a cusp.
+GAP_SHARE = 1e-3
 
-# Restarts (restarts.py)
-PERTURBATIONS = 3  # each costs a whole solve of a problem that may have no solution
-PERTURBATION = 1e-2  # past any rounding, and short of another basin
-SADDLES = 30  # each is lower than the last, so this only ends a cycle
-PENALTY_GROWTH = 100.0  # of the first penalty, once that has proved too weak
-LARGEST_PENALTY_POWER = -0.4  # where that growth ends: the objective would be lost in rounding
-DIVERGING_POWER = -0.6  # the distance that suggests no minimum; less interrupts far solutions
-OVERFLOW_POWER = 0.5  # of the largest float: a fall so great is stopped while its square is finite
-DIVERGING_AGAIN = 1e3  # times the last such distance, if that was a false alarm
-DIVERGING_VIOLATION = 1e-2  # above this the iterates left through the constraints, not along them
-FURTHER_FALL = 10  # the fall so far over what a ray must add, which an objective like 1 / x cannot
+# ---- The second-order test (second_order.py)
+
+# One search for a direction may take this many Hessian products. More find fainter curvature.
+CURVATURE_PRODUCTS = 500
+# Each sign of the direction gets this many searches. More get past more weakly active constraints.
+CURVATURE_ROUNDS = 3
+# This penalty keeps the direction along the active constraints. A stiffer one would make the
+# search ill-conditioned.
+CURVATURE_PENALTY_POWER = -0.35
+# Negative curvature below this share of a variable's own curvature is taken for rounding.
+FAINTEST_CURVATURE_POWER = 0.4
+# The penalty adds rounding too, so the diagonal is raised by this many times `eps` of itself.
+CURVATURE_SHIFT = 10
+# The search ends at this squared residual, because it can then find nothing more.
+CURVATURE_RESIDUAL_POWER = 1.5
+# A direction is tried on a geometric grid, given by its longest step, its shortest and their
+# number. The range is wide because the scales are only guesses where the functions are flat.
+DESCENT_STEPS = (1e2, 1e-12, 29)
+# The merit function must fall by more than this many units in its last place.
+DESCENT_ROUNDING = 100
+# The fall must also exceed what a slope of this many times `tol` would give, since the KKT
+# residual alone could explain that much.
+DESCENT_SLOPE = 10
+
+# ---- Certificates (certificates.py)
+
+# To prove infeasibility, the linearised constraints must have no solution within a distance of
+# `eps ** -FARKAS_POWER`.
+FARKAS_POWER = 0.4
+# The constraints' gradients count as cancelled if no more than this share of them is left.
+CANCELLATION_POWER = 0.5
+# If the gradients have cancelled, a distance of `eps ** -NARROW_POWER` is proof enough.
+NARROW_POWER = 0.25
+# In each variable alone, the terms of `J' y` must cancel to this share.
+BALANCED = 1e-3
+# An objective counts as still falling if its slope along the ray would add at least this share to
+# its fall so far.
+STILL_FALLING = 1e-3
+
+# ---- The evidence for the certificates (evidence.py)
+
+# A constraint counts as nonlinear if its curvature exceeds this share of its slope.
+CURVED_POWER = 0.25
+# A ray is first sampled at this many times the distance that the iterates have travelled.
+RAY = 1e6
+# A second ray is tilted by this share. Comparing the two tells an objective that really rises from
+# one that rises only because the first ray's direction is inexact.
+RAY_TILT_POWER = 0.25
+# An entry of the ray, or a violation along it, is taken for noise below this share of its size.
+RAY_ROUNDING_POWER = 0.5
+
+# ---- Restarts (restarts.py)
+
+# A solve restarts from at most this many perturbed points. Each restart costs a whole solve of a
+# problem that may have no solution.
+PERTURBATIONS = 3
+# A perturbation of this size is far beyond rounding, but unlikely to reach another basin.
+PERTURBATION = 1e-2
+# A solve leaves at most this many saddles. Each is lower than the last, so the limit only serves
+# to end a cycle.
+SADDLES = 30
+# When the first penalty has proved too weak, the next run starts with this many times as much.
+PENALTY_GROWTH = 100.0
+# The first penalty stops growing at this factor, or the objective would be lost in its rounding.
+LARGEST_PENALTY_POWER = -0.4
+# Iterates that have gone this far suggest that there is no minimum. A shorter distance would
+# interrupt solves whose solution is merely far away.
+DIVERGING_POWER = -0.6
+# Iterates also count as diverging once the objective has fallen by the largest float to this
+# power, so that they are stopped before its square overflows.
+OVERFLOW_POWER = 0.5
+# After a false alarm, the iterates must go this many times as far before they are stopped again.
+DIVERGING_AGAIN = 1e3
+# Diverging iterates with a larger violation have left the feasible set, and have not run along it.
+DIVERGING_VIOLATION = 1e-2
+# Along the ray, the objective must fall further by its fall so far divided by this number. An
+# objective that is bounded below, such as `1 / x`, cannot.
+FURTHER_FALL = 10

@@ -1,11 +1,11 @@
-"""The stopping test: how far a point is from meeting the KKT conditions, in no one's units.
+"""The stopping test: how far a point is from meeting the KKT conditions, free of any unit.
 
-Each residual is read against the terms that make it up, entry by entry, as in the componentwise
-backward error of Oettli and Prager (1964). We depart from that where those terms vanish together:
-the length of a Newton step is then read instead.
+Each entry of a residual is compared with the terms that make it up, as in the componentwise
+backward error of Oettli and Prager (1964). That fails where the terms vanish together, so there the
+length of a Newton step is judged instead.
 
-Every method uses this test, from `measure` on. A method supplies only linear algebra: the sizes of
-the derivative matrices, and that Newton step. Arrays have their entries on the first axis.
+Every method uses this test, starting with `measure`. A method supplies only the linear algebra: the
+sizes of the derivative matrices, and the Newton step. Arrays have their entries on the first axis.
 """
 
 from collections.abc import Callable
@@ -18,19 +18,35 @@ from .._core.arrays import finite_or, ratio
 from .._core.solution import Residuals
 from .._problem.scales import FirstScales, Reduce
 
-_ROUNDING = 10  # units in the last place that a gradient may be out by
-_NOISE = 100  # likewise for a multiplier, which comes of a linear solve
-_NOISY_TERMS = 4  # the most that such noise excuses, in the variable's own terms of `J' y`
-_CANCELLATION = 2  # the most that `J' y` counts for, in the objective's largest slopes
-_MOST_CANCELLATION = 1e5  # likewise, where only its rounding counts
-_MOST_ROUNDING = 1e-2  # of the slope at the start: far out, rounding would excuse any gradient
-_BOUND_MISS = 1e-4  # in scales: how far a variable that is held at zero may count as moving
-_GAP_SLOPES = 10  # the most that curvature excuses of a duality gap, in the objective's slopes
-_SHORTEST = 1e-4, 1e-2  # of the longest scale, in float64 and float32; less excuses a residual
-_TIGHTENING = 1e-2  # of `tol`, where precision allows: flows of 1e6 should not be out by 0.01
-_FINEST = 1e3  # units in the last place, below which that tightening would ask for noise
-# A Newton step leaves less than 1/e of the gradient near any minimum |x|^p, and more than 1/e
-# beside any barrier, where steep curvature makes a far solution look near.
+# A gradient may be wrong by this many units in its last place.
+_ROUNDING = 10
+# A multiplier may be wrong by this many units in the last place, because a linear solve produced
+# it.
+_NOISE = 100
+# The multipliers' noise excuses a residual of at most this many times the variable's own terms of
+# `J' y`.
+_NOISY_TERMS = 4
+# The terms of `J' y` count for at most this many times the objective's largest slope.
+_CANCELLATION = 2
+# In the allowance for rounding, the terms of `J' y` count for up to this many times that slope.
+_MOST_CANCELLATION = 1e5
+# Rounding in `x` excuses at most this share of the slope at the start. Without a cap, it would
+# excuse any gradient once the iterates had run far enough.
+_MOST_ROUNDING = 1e-2
+# A variable that a bound holds at zero still adds this share of its scale to a constraint's size.
+_BOUND_MISS = 1e-4
+# A duality gap beyond rounding is compared with this many times the objective's slope.
+_GAP_SLOPES = 10
+# In the allowances, a scale counts as at least this share of the longest, since a shorter one would
+# excuse a large residual. The two values are for float64 and float32.
+_SHORTEST = 1e-4, 1e-2
+# Where the precision allows, distances must be within this share of `tol`. Otherwise a flow of 1e6
+# could be wrong by 0.01.
+_TIGHTENING = 1e-2
+# The tightening stops at this many units in the last place, below which there is only noise.
+_FINEST = 1e3
+# A Newton step leaves less than 1/e of the gradient near any minimum of the form |x|^p. It leaves
+# more than 1/e beside a barrier, where steep curvature makes a far solution look near.
 _NEWTON_LEAVES = 0.37
 
 
@@ -41,35 +57,35 @@ class Point(NamedTuple):
     y: Array
     rows: Array
     violation: Array
-    gradient: Array  # of the objective
-    residual: Array  # the Lagrangian's gradient
-    terms: Array  # the size of the terms that `J' y` sums
-    held: Array  # the variables that a bound holds
-    scale: Array  # from `scales.variable_scales`
+    gradient: Array  # The objective's gradient.
+    residual: Array  # The Lagrangian's gradient.
+    terms: Array  # The size of the terms that `J' y` sums.
+    held: Array  # Marks the variables that a bound holds.
+    scale: Array  # The result of `scales.variable_scales`.
 
 
 class Measurements(NamedTuple):
-    """A point's residuals, and the sizes that they are read against."""
+    """A point's residuals, and the sizes with which they are compared."""
 
-    residual: Array  # the Lagrangian's gradient, or zero where a bound holds the variable
+    residual: Array  # The Lagrangian's gradient, with zero where a bound holds the variable.
     gradient: Array
     terms: Array
-    curvature: Array  # `|H| scale`
+    curvature: Array  # The product `|H| scale`.
     scale: Array
-    first_slope: Array  # the objective's typical slope in each variable, at the start
+    first_slope: Array  # The objective's typical slope in each variable, at the start.
     violation: Array
-    slack: Array  # `|c|` where there is a multiplier, and zero elsewhere
+    slack: Array  # The magnitude of each constraint that has a multiplier, and zero for the others.
     y: Array
-    size: Array  # `|J| scale`
+    size: Array  # The product `|J| scale`: how much each constraint changes over the scales.
 
 
 class Step(NamedTuple):
-    """A Newton step from that point."""
+    """A Newton step from the point that is being tested."""
 
     move: Array
-    remainder: Array  # what it leaves of the linearised residual
-    confirmed: Array  # for each variable, whether the function is seen to follow that model
-    stagnant: Array  # whether such steps have stopped making progress
+    remainder: Array  # The part of the linearised residual that the step leaves.
+    confirmed: Array  # For each variable, whether the true gradient fell as the step predicts.
+    stagnant: Array  # Whether Newton steps have stopped making progress.
 
 
 def measure(
@@ -81,11 +97,12 @@ def measure(
 ) -> Measurements:
     """`hessian(v)` gives `|H| v`, and `jacobian(v)` gives `|J| v`."""
     held, scale = point.held, point.scale
-    # A constraint cannot use the slope that a bound blocks. Nor may variables that have run far off
-    # hide a violation.
+    # A constraint's size leaves out the slope that a bound blocks, since no step can use it. The
+    # scales are also capped, so that variables which have run far away do not hide a violation.
     farthest = first.variables / (jnp.sqrt(tol) * precision(tol))
     size = jacobian(jnp.minimum(jnp.where(held, jnp.abs(point.x), scale), farthest))
-    # But where bounds meet a constraint exactly, rounding may leave it a tiny violation.
+    # Where bounds meet a constraint exactly, rounding may leave a tiny violation. So the held
+    # variables still add a little to the constraint's size.
     miss = jacobian(jnp.where(held, _BOUND_MISS * jnp.minimum(first.variables, 1), 0))
     return Measurements(
         residual=jnp.where(held, 0, point.residual),
@@ -102,7 +119,7 @@ def measure(
 
 
 def precision(tol: Array) -> Array:
-    """The share of a variable's scale that `tol` is measured in."""
+    """The factor by which `tol` is tightened for distances, as far as the dtype allows."""
     return jnp.clip(_FINEST * jnp.finfo(tol.dtype).eps / tol, _TIGHTENING, 1)
 
 
@@ -117,14 +134,14 @@ def _trusted(scale: Array, longest: Array) -> Array:
 
 
 def allowances(e: Measurements, tol: Array, reduce: Reduce) -> tuple[Array, Array]:
-    """For each variable: the residual that its terms allow, and the one that rounding explains."""
+    """For each variable, the residual that its terms allow, and the one that rounding explains."""
     eps = jnp.finfo(tol.dtype).eps
     slope = jnp.abs(e.gradient)
     gradient_norm, hessian_norm, longest = reduce(
         "max max max", slope * e.scale, e.curvature * e.scale, e.scale
     )
     scale = _trusted(e.scale, longest)
-    # Multipliers that only cancel each other must not widen the test, hence the caps.
+    # The terms are capped, so that multipliers which only cancel each other do not loosen the test.
     terms = slope + jnp.minimum(e.terms, _CANCELLATION * gradient_norm / e.scale)
     noise = jnp.minimum(tol, _NOISE * eps) * (gradient_norm + hessian_norm) / scale
     summed = jnp.minimum(e.terms, _MOST_CANCELLATION * gradient_norm / e.scale)
@@ -135,7 +152,7 @@ def allowances(e: Measurements, tol: Array, reduce: Reduce) -> tuple[Array, Arra
 
 
 def residuals(e: Measurements, step: Step, tol: Array, reduce: Reduce) -> tuple[Residuals, Array]:
-    """The errors that `tol` bounds, and the step's length in the same measure."""
+    """The errors that must be at most `tol`, and the step's length in the same measure."""
     allowed, rounding = allowances(e, tol, reduce)
     residual, share = jnp.abs(e.residual), precision(tol)
     margin = allowed + rounding
@@ -158,10 +175,11 @@ def residuals(e: Measurements, step: Step, tol: Array, reduce: Reduce) -> tuple[
 
 
 def _duality_gap(e: Measurements, tol: Array, reduce: Reduce) -> Array:
-    """What slack or a violation is worth, beside the objective's size.
+    """How much objective a slack or a violation is worth, relative to the objective's size.
 
-    Where gradients are nearly dependent, as at a cusp, a tiny violation buys much objective. The
-    multipliers are then huge and inflate the Hessian, so curvature excuses little but rounding.
+    Where the constraints' gradients are nearly dependent, as at a cusp, a tiny violation lowers the
+    objective a lot. The multipliers are then huge and inflate the Hessian. So curvature is allowed
+    to excuse little more than a gap that is due to rounding.
     """
     rounding = _ROUNDING * jnp.finfo(tol.dtype).eps * e.size
     gap, beyond_rounding, slope, curvature = reduce(

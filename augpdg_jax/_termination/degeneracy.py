@@ -1,8 +1,7 @@
 """Finds points that meet the KKT conditions to `tol` only because multipliers grow without limit.
 
-Without a constraint qualification (Nocedal and Wright 2006, Definition 12.4 and Theorem 12.1) a
-minimum need have no multipliers, and a limit of nearly stationary points need be no minimum. The
-test is model-derived.
+Without a constraint qualification (Nocedal and Wright 2006, Definition 12.4 and Theorem 12.1), a
+minimum may have no multipliers, and a limit of nearly stationary points may not be a minimum.
 """
 
 import jax
@@ -22,7 +21,8 @@ def has_unbounded_multiplier(model: Model, local: LocalScaling, tol: Array) -> A
     x, y, scale, near = local.x, local.y, local.scale, jnp.sqrt(tol)
     gradient_norm = largest(local.gradient)
     gaps = jnp.where(y != 0, y * local.rows, 0)
-    # Steeper constraints that are simply met would hide a cusp among the others.
+    # The constraints with the largest gaps are also tested alone, because steeper constraints that
+    # are met exactly would hide a cusp among them.
     unmet = jnp.where(jnp.abs(gaps) > tuned.GAP_SHARE * largest(gaps), y, 0)
 
     def hessian_product(y: Array) -> Array:
@@ -42,8 +42,9 @@ def has_unbounded_multiplier(model: Model, local: LocalScaling, tol: Array) -> A
     negligible = near * jnp.abs(of_objective) + tol * gradient_norm
 
     def short_of_cusp(w: Array, gradient: Array, curvature: Array) -> Array:
-        # At a cusp `w' c` has a multiple root, so its value, slope and curvature keep a power's
-        # proportions however near the point is. At a simple root the value alone goes to zero.
+        # At a cusp, `w' c` has a multiple root. Its value, slope and curvature then keep the
+        # proportions of a power, however near the point is. At a simple root only the value goes to
+        # zero.
         value = jnp.abs(jnp.sum(jnp.where(w != 0, gaps, 0)))
         slope, curvature = (largest(jnp.where(free, a, 0)) for a in (gradient, curvature))
         distance = ratio(value, slope)

@@ -1,8 +1,8 @@
 """Gathers what the certificates need from derivative products, for a method that has no matrix.
 
-It is read off the iterates' differences, as Banjac, Goulart, Stellato and Boyd (2019),
+The evidence comes from differences between iterates. Banjac, Goulart, Stellato and Boyd (2019),
 "Infeasibility detection in the alternating direction method of multipliers for convex
-optimization", do for convex programs.
+optimization", do the same for convex programs.
 """
 
 import functools
@@ -24,9 +24,9 @@ from .kkt import violations
 
 
 def infeasible(model: Model, local: LocalScaling, earlier: Array) -> Array:
-    """Whether the multipliers prove it, or their change since `earlier` does.
+    """Whether the multipliers, or their change since `earlier`, prove the problem infeasible.
 
-    That change is free of the part that balances the objective.
+    The change is often the better proof, because it lacks the part that balances the objective.
     """
     x, transposed = local.x, model.transposed_jacobian(local.x)
     rows, size = finite_or(local.rows, 0), local.slope + local.row_curvature
@@ -56,9 +56,10 @@ def may_be_local(model: Model, local: LocalScaling) -> Array:
 
 
 def unbounded(model: Model, local: LocalScaling, direction: Array, level: Array) -> Array:
-    """Whether a ray from this feasible point stays so, and its objective passes `level` for good.
+    """Whether a ray from this feasible point stays feasible while the objective keeps falling.
 
-    The ray is sampled to the end of the floats' range, since a solution may merely be far away.
+    The objective must fall below `level`. The ray is sampled to the end of the floats' range, since
+    a solution may merely be far away.
     """
     x, scale, small = local.x, local.scale, model.eps**tuned.RAY_ROUNDING_POWER
     ray = jnp.where(model.blocked(x, direction, model.huge), 0, direction)
@@ -71,7 +72,8 @@ def unbounded(model: Model, local: LocalScaling, direction: Array, level: Array)
     def sample(length: Array) -> tuple[Array, Array, Array]:
         growth = violations(model, model.rows(x + length * unit) - local.rows)
         growth = jnp.where(local.rows > -jnp.inf, growth, 0)
-        # If a slight tilt changes the slope, the ray's own error has climbed a valley's side.
+        # If a slight tilt changes the slope, then the error in the ray's direction has taken it up
+        # the side of a valley. That change is the slope's noise.
         points = x[None] + length * jnp.stack([unit, tilted])
         values, gradients = jax.vmap(jax.value_and_grad(model.objective))(points)
         slopes = jnp.sum(jnp.where(unit[None] != 0, gradients * unit[None], 0), axis=1)

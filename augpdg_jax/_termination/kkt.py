@@ -27,9 +27,11 @@ from .convergence import Point, Step
 class Errors(NamedTuple):
     residuals: Residuals
     y: Array
-    bound_multipliers: Array  # the lower bounds' less the upper bounds'
+    # Each entry is the lower bound's multiplier minus the upper bound's.
+    bound_multipliers: Array
     finite: Array
-    score: Array  # ranks unsolved points; it falls more evenly than the residuals do
+    # The score ranks points that are not solutions. It falls more steadily than the residuals do.
+    score: Array
 
     @property
     def worst(self) -> Array:
@@ -51,7 +53,8 @@ def is_feasible(model: Model, x: Array, scale: Array, tol: Array) -> Array:
 def measure(model: Model, local: LocalScaling, tol: Array) -> Errors:
     scale = local.scale
     gradient_norm, hessian_norm = largest(local.gradient), largest(local.curvature)
-    y = jnp.where(gradient_norm == 0, 0, local.y)  # nothing to balance: zero multipliers are exact
+    # If the objective has no gradient to balance, then multipliers of zero are exact.
+    y = jnp.where(gradient_norm == 0, 0, local.y)
     residual = local.gradient + jnp.where(gradient_norm == 0, 0, local.constraint_term)
 
     # A bound that is not quite reached counts, unless the gradient blows up on the way there.
@@ -73,7 +76,7 @@ def measure(model: Model, local: LocalScaling, tol: Array) -> Errors:
         scale=local.test_scale,
     )
     measured = convergence.measure(point, local.first, tol, *_magnitudes(model, local))
-    # A Newton step is costly, so it is taken only if the test turns on it.
+    # A Newton step is costly, so it is computed only if the verdict depends on it.
     zeros, yes = jnp.zeros_like(projected), jnp.ones(projected.shape, bool)
     perfect = Step(zeros, zeros, yes, jnp.bool(False))
     at_best = convergence.residuals(measured, perfect, tol, reduce_vectors)[0]
@@ -103,7 +106,7 @@ def measure(model: Model, local: LocalScaling, tol: Array) -> Errors:
 
 
 def _magnitudes(model: Model, local: LocalScaling) -> tuple[Callable[[Array], Array], ...]:
-    """Norms that stand for `|H| v` and `|J| v`, which derivative products cannot give."""
+    """Estimates of `|H| v` and `|J| v` by norms, since derivative products cannot give them."""
     operator, no_y = kkt_operator(model, local.x, local.y), jnp.zeros_like(local.y)
 
     def hessian(v: Array) -> Array:
@@ -125,10 +128,10 @@ def _newton_step(
     rounding: Array,
     tol: Array,
 ) -> Step:
-    """A step that removes the residual, given up once it is too long to pass the test.
+    """The Newton step that removes the residual. It is abandoned once it is too long to pass.
 
-    A penalty holds the active constraints. A diagonal Hessian would not do: it overlooks the flat
-    valley of an ill-conditioned problem.
+    A penalty keeps the step along the active constraints. The whole Hessian is used, because its
+    diagonal alone would overlook the flat valley of an ill-conditioned problem.
     """
     x, y, scale = local.x, local.y, local.scale
     operator = kkt_operator(model, x, y)
@@ -143,7 +146,8 @@ def _newton_step(
 
     penalty_diagonal = hessian_norm * local.column_norm**2
     limit = enough_iterations(x.size, tuned.NEWTON_PRODUCTS)
-    size = largest(residual)  # divided out, so that squares stay in range
+    # The residual is divided by its size, so that its squares stay in range.
+    size = largest(residual)
 
     def unfinished(i: Iterate) -> Array:
         remains = jnp.any(jnp.abs(i.residual) * size > allowed + rounding)

@@ -1,7 +1,4 @@
-"""Ranks the points checked, notices a stall, and knows when to stop polishing a solution.
-
-The rules are model-derived.
-"""
+"""Ranks the points that are checked, notices a stall, and decides when polishing should end."""
 
 from typing import NamedTuple
 
@@ -13,8 +10,8 @@ from . import constants as tuned
 
 
 class Progress(NamedTuple):
-    score: Array  # of the best point; lower is better, and a solution's is negative
-    fruitless: Array  # checks since that was clearly bettered
+    score: Array  # The best point's score. Lower is better, and a solution's is negative.
+    fruitless: Array  # The number of checks since the score last improved clearly.
 
     @classmethod
     def empty(cls, dtype: np.dtype) -> "Progress":
@@ -29,7 +26,7 @@ class Progress(NamedTuple):
         return self.solved & (self.fruitless >= tuned.POLISH_PATIENCE)
 
     def stalled(self, patience: int) -> Array:
-        """Whether the best point is near rounding, and has long stood."""
+        """Whether the best point's error is near rounding, and has not improved for many checks."""
         rounding = jnp.finfo(self.score.dtype).eps ** tuned.STALL_POWER
         return (self.fruitless > patience) & (self.score < rounding)
 
@@ -42,10 +39,11 @@ class Progress(NamedTuple):
 
 
 def excess(error: Array, raw_violation: Array, polish: float, tol: Array) -> Array:
-    """The error, in multiples of what the method aims for.
+    """The error, as a multiple of the error that the method aims for.
 
-    A steep constraint can be near zero in distance, which is what the stopping test measures, and
-    yet far from it in value. So a solution is polished while that is quick.
+    The stopping test measures the distance to a constraint's zero, so a steep constraint can pass
+    while its value is still large. That value is included here, so that a solution is polished for
+    as long as progress is quick.
     """
     return jnp.maximum(error / polish, raw_violation / tuned.RAW_VIOLATION) / tol
 

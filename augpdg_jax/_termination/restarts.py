@@ -1,18 +1,20 @@
-"""Whether a solve should restart, and from where. The rules are model-derived.
+"""Decides whether a solve should restart, and from where.
 
-- Infeasible, non-finite or degenerate: a perturbation. A saddle of the violation passes for a
-  minimum, a start may sit on a singularity, and symmetry may lead to a point with no finite
-  multipliers. None survives a small move. A weak penalty can also lead into a local minimum of the
-  violation, so infeasibility is believed only after a run from the start with a larger one, and
-  for nonlinear constraints only after several, each stiffer than the last.
-- A saddle is left from the lower point that was found beside it.
-- Worse than the start: on a nonconvex problem a weak penalty can throw the iterate to a KKT point
-  above a feasible start. That too is believed only after a run with a larger penalty, and
-  never on a plateau, which counts as degenerate.
-- Diverging iterates: feasibility restoration. Far away, rounding hides violations, so a feasible
-  point is found near the start, and the same direction is tried from there as a certificate.
-- Restored, if that direction failed. The solve resumes where it was or, if it had diverged through
-  the constraints, from the restored point with a larger penalty.
+- A point that is infeasible, not finite or degenerate is perturbed. A saddle of the violation can
+  pass for a minimum, a start may lie on a singularity, and symmetry may lead to a point with no
+  finite multipliers. A small move escapes all three.
+- A weak penalty can lead into a local minimum of the violation. So infeasibility is believed only
+  after another run from the start, with a larger penalty. Nonlinear constraints get several such
+  runs, each with a larger penalty than the last.
+- At a saddle, the solve restarts from the lower point that was found beside it.
+- On a nonconvex problem, a weak penalty can throw the iterate to a KKT point that is worse than a
+  feasible start. Such a point is believed only after a run with a larger penalty. On a plateau it
+  counts as degenerate instead.
+- Diverging iterates start a search for a feasible point near the start, because far away rounding
+  hides violations. Their direction is then tried from that point, as a certificate of
+  unboundedness.
+- If that certificate fails, the solve resumes where it was stopped. If the iterates had left the
+  feasible set, it resumes from the feasible point instead, with a larger penalty.
 """
 
 from typing import NamedTuple
@@ -28,25 +30,25 @@ from . import constants as tuned
 
 
 class Starts(NamedTuple):
-    user: Array
-    stage: Array  # which an earlier stage may have left far away
-    scale: Array  # of the variables, at the user's
+    user: Array  # The start that the user gave.
+    stage: Array  # The start of this stage, which an earlier stage may have left far away.
+    scale: Array  # The variables' scales at the user's start.
 
 
 class Ray(NamedTuple):
-    """The way that diverging iterates took."""
+    """The direction that diverging iterates took."""
 
-    direction: Array  # from the start to where they were stopped
-    level: Array  # an objective that is bounded below, like 1 / x, would not go on to pass it
-    violated: Array  # whether they had left the feasible set
+    direction: Array  # It leads from the user's start to where the iterates were stopped.
+    level: Array  # The objective must fall below this level along the ray, to count as unbounded.
+    violated: Array  # Whether the iterates had left the feasible set.
 
 
 class Reasons(NamedTuple):
     """What a check has found that may call for a restart."""
 
-    infeasible: Array  # and that is not yet believed
+    infeasible: Array  # The point looks infeasible, and the evidence is not yet believed.
     nonfinite: Array
-    degenerate: Array  # a KKT point that may be no minimum, with no lower point in sight
+    degenerate: Array  # A KKT point may not be a minimum, though no lower point was found.
     saddle: Array
     worse_than_start: Array
     diverging: Array
@@ -54,12 +56,12 @@ class Reasons(NamedTuple):
 
 
 class Restarts(NamedTuple):
-    """What the restarts so far have used up and left behind."""
+    """The counts of the restarts so far, and the state that they have left."""
 
     perturbations: Array
     saddles: Array
-    restoring: Array  # whether the objective is set aside, in search of a feasible point
-    ray: Ray  # the last
+    restoring: Array  # Whether the objective is set aside while a feasible point is sought.
+    ray: Ray  # The ray of the iterates that diverged most recently.
     penalty_factor: Array
 
     @classmethod
@@ -79,7 +81,8 @@ def diverging(
     """Whether the iterate has gone downhill far enough to give a direction accurately."""
     direction, fall = local.x - starts.user, first_objective - local.objective
     false_alarm = jnp.isfinite(old.level) & ~old.violated
-    # A start beside a singularity has a tiny scale, and an ordinary answer is not far from it.
+    # A start beside a singularity has a tiny scale, by which an ordinary answer would seem far
+    # away.
     scale = jnp.maximum(starts.scale, 1)
     last = jnp.where(false_alarm, largest(old.direction / scale), 0)
     limit = jnp.maximum(model.eps**tuned.DIVERGING_POWER, tuned.DIVERGING_AGAIN * last)
@@ -93,7 +96,7 @@ def diverging(
 
 
 def perturbed(model: Model, x: Array, scale: Array, count: Array) -> Array:
-    """A nearby point within the bounds. Successive ones lie on opposite sides."""
+    """A nearby point within the bounds. Successive perturbations go in opposite directions."""
     move = tuned.PERTURBATION * jnp.maximum(scale, jnp.abs(x)) * irregular(x)
     move = jnp.where(count % 2 == 0, move, -2 * move)
     return x + jnp.where(model.blocked(x, move), -move, move)
@@ -102,7 +105,7 @@ def perturbed(model: Model, x: Array, scale: Array, count: Array) -> Array:
 def plan(
     model: Model, why: Reasons, x: Array, lower: Array, ray: Ray, starts: Starts, old: Restarts
 ) -> tuple[Array, Array, Restarts]:
-    """Whether to restart, and where. `lower` is the point beside a saddle."""
+    """Whether to restart, and where. `lower` is the lower point that was found beside a saddle."""
     perturb = (why.infeasible | why.nonfinite | why.degenerate) & ~why.diverging & ~why.restored
     perturb &= old.perturbations < tuned.PERTURBATIONS
     leave = why.saddle & (old.saddles < tuned.SADDLES)

@@ -1,9 +1,9 @@
 """The second-order test: looks for negative curvature at a KKT point, without a matrix.
 
 Conjugate gradients stop at a direction of negative curvature, as in Nocedal and Wright (2006),
-Algorithm 7.1. The rest is model-derived: a penalty, not a null-space basis, keeps that direction
-along the active constraints; a few rounds search the cone of the weakly active ones; and a
-direction counts only once the augmented Lagrangian is seen to fall along it.
+Algorithm 7.1. A penalty keeps that direction along the active constraints, so no basis of their
+null space is needed. A few rounds search the cone that the weakly active constraints leave open. A
+direction counts only if the augmented Lagrangian is seen to fall along it.
 """
 
 from typing import NamedTuple
@@ -29,8 +29,8 @@ class Descent(NamedTuple):
 
 
 class _Search(NamedTuple):
-    at_bound: Array  # the variables that a direction may not move
-    active: Array  # the constraints likewise
+    at_bound: Array  # Marks the variables that a direction may not move.
+    active: Array  # Marks the constraints that a direction may not change.
     round: Array
     descent: Descent
 
@@ -38,8 +38,9 @@ class _Search(NamedTuple):
 def descend(model: Model, local: LocalScaling, errors: Errors, tol: Array) -> Descent:
     """Looks for a lower point along negative curvature.
 
-    At first only constraints and bounds with a clear multiplier are held. Each round adds the
-    weakly active ones that the last direction crossed; then all is repeated with the other sign.
+    At first only the constraints and bounds with a clearly positive multiplier are held. Each round
+    also holds the weakly active ones that the last direction crossed. The rounds are then repeated
+    with the opposite sign of the direction.
     """
     x, y, scale, eps = local.x, errors.y, local.scale, model.eps
     operator = lagrangian.kkt_operator(model, x, y)
@@ -100,7 +101,7 @@ def descend(model: Model, local: LocalScaling, errors: Errors, tol: Array) -> De
 def _lowest(
     model: Model, local: LocalScaling, y: Array, rho: Array, direction: Array, tol: Array
 ) -> Descent:
-    """The least of the augmented Lagrangian on a grid of steps, either way along `direction`."""
+    """The lowest point of the augmented Lagrangian on a grid, both ways along `direction`."""
     grid = np.geomspace(*tuned.DESCENT_STEPS)
     steps = np.concatenate([[0], grid, -grid]).astype(model.dtype)
     gradient_norm = largest(local.gradient)

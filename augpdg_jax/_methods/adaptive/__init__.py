@@ -1,9 +1,9 @@
 """A method of multipliers whose subproblems get spectral projected gradient steps.
 
 The outer iteration is Framework 17.3 of Nocedal and Wright (2006), with the bounds kept in the
-subproblem. Our departures are model-derived: a subproblem ends once the descent left in `x` is
-small beside the dual step, not at a tolerance from a sequence; and the penalties and a diagonal
-preconditioner follow the problem's local scaling.
+subproblem. We depart from it in two ways. A subproblem ends once the descent left in `x` is small
+beside the dual step, so no sequence of tolerances is needed. The penalties and a diagonal
+preconditioner follow the problem's local scaling, so that units do not matter.
 """
 
 from dataclasses import dataclass, replace
@@ -54,7 +54,7 @@ class Adaptive(LaneMethod):
         curvature = typical_curvature(local.curvature, local.gradient, radius, state.curvature)
         unit_rho = penalties(curvature, local.effective_slope)
 
-        # Growth of the penalty that only made up for a stale scaling is taken back.
+        # If the penalty grew only to make up for an outdated scaling, that growth is taken back.
         squares = stop_gradient((state.point.y - state.lam) / state.rho) ** 2
         actual = jnp.sum(state.rho * squares) / jnp.sum(unit_rho * squares)
         penalty = jnp.clip(finite_or(actual, state.penalty), state.rescaled_penalty, state.penalty)
@@ -92,7 +92,8 @@ class Adaptive(LaneMethod):
     def step(self, model: Model, state: State) -> State:
         state = spectral.step(model, state)
 
-        # Both estimate a change of the augmented Lagrangian: by moving x, and by moving lam.
+        # `primal` estimates how much moving `x` could change the augmented Lagrangian, and `dual`
+        # estimates the same for moving `lam`.
         point = stop_gradient(state.point)
         projected = jnp.where(model.blocked(point.x, -point.gradient), 0, point.gradient)
         primal = dot(projected * state.preconditioner, projected)

@@ -32,7 +32,8 @@ def step(model: Model, state: State) -> State:
     old, trial = stop_gradient((state.point, new))
     s, gradient_change = trial.x - old.x, trial.gradient - old.gradient
     slope, curvature = dot(old.gradient, s), dot(s, gradient_change)
-    squared_norm = -state.step_size * slope  # of `s`, in the preconditioner's metric
+    # The squared norm of `s` in the preconditioner's metric.
+    squared_norm = -state.step_size * slope
     rise = lagrangian.change(old, trial, slope + curvature / 2, squared_norm <= state.short_step)
     finite = jnp.isfinite(trial.value + curvature)
     accepted = finite & (rise <= state.reference + tuned.ARMIJO * slope)

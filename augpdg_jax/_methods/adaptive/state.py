@@ -14,35 +14,37 @@ from . import constants as tuned
 @dataclass(frozen=True)
 class State:
     point: Point
-    error: Array  # a cheap estimate of the distance to a solution
+    error: Array  # A cheap estimate of the distance to a solution.
 
-    # The method of multipliers
+    # These fields belong to the method of multipliers.
     lam: Array
     rho: Array
     inverse_rho: Array
-    penalty: Array  # `rho`, as a multiple of `curvature` along each constraint's gradient
-    last_violation: Array  # squared and weighted by `rho`, at the last dual step
+    # `rho` adds this multiple of `curvature` along each constraint's gradient.
+    penalty: Array
+    # The squared violation at the last dual step, weighted by `rho`.
+    last_violation: Array
 
-    # The spectral step and its line search
-    step_size: Array  # the next one's
-    longest_step: Array  # of the recent ones: the inverse of the least curvature met
-    reference: Array  # the nonmonotone search's reference value, less the current value
-    idle: Array  # steps in a row that have not moved x
-    nonfinite: Array  # whether NaN or inf has refused one of them
+    # These fields belong to the spectral step and its line search.
+    step_size: Array  # The size of the next step.
+    longest_step: Array  # The longest recent step size, which is one over the least curvature met.
+    reference: Array  # The nonmonotone search's reference value, minus the current value.
+    idle: Array  # The number of steps in a row that have not moved `x`.
+    nonfinite: Array  # Whether one of the idle steps was rejected for NaN or inf.
 
-    # From the last rescaling
-    preconditioner: Array  # the inverse of the Hessian's estimated diagonal
-    curvature: Array  # the objective's typical one
-    rescaled_penalty: Array  # `penalty` as it was then
-    short_step: Array  # a step's squared norm, below which values are too noisy to compare
-    null_step: Array  # and below which it is lost in rounding
-    stale_error: Array  # the error below which this scaling is out of date
-    countdown: Array  # steps until the next rescaling
-    interval: Array  # and from that to the one after
+    # These fields are set at each rescaling.
+    preconditioner: Array  # The inverse of the Hessian's estimated diagonal.
+    curvature: Array  # The objective's typical curvature.
+    rescaled_penalty: Array  # The value of `penalty` just after the rescaling.
+    short_step: Array  # Below this squared norm of a step, values are too noisy to compare.
+    null_step: Array  # Below this squared norm, a step is lost in the rounding of `x`.
+    stale_error: Array  # Once the error is below this, the scaling is out of date.
+    countdown: Array  # The number of steps until the next rescaling.
+    interval: Array  # The number of steps between the next rescaling and the one after it.
 
     @classmethod
     def first(cls, x: Array, lam: Array, penalty_factor: Array | float) -> "State":
-        """Much of it only holds a place until the first rescaling."""
+        """The state at the start. Many of its values are placeholders until the first rescaling."""
         one, zero = jnp.ones((), x.dtype), jnp.int32(0)
         penalty = tuned.FIRST_PENALTY * penalty_factor * one
         return cls(

@@ -2,10 +2,13 @@
 
 The outer iteration is Framework 17.3 of Nocedal and Wright (2006), with the bounds kept in the
 subproblem. Hermans, Themelis and Patrinos (2019), "QPALM: a Newton-type proximal augmented
-Lagrangian method for quadratic programs", pair it with such steps. Our departures are
-model-derived: the functions are nonlinear, so the line search is inexact; the proximal term only
-damps each step; a subproblem ends once its Newton decrement is small beside the dual step; and that
-step is corrected by the linearised constraints.
+Lagrangian method for quadratic programs", pair it with such steps. We depart from them in four
+ways.
+
+- The line search is inexact, because the functions are nonlinear.
+- The proximal term only damps each step.
+- A subproblem ends once its Newton decrement is small beside the dual step.
+- The dual step is corrected by the linearised constraints.
 """
 
 from dataclasses import dataclass, field, replace
@@ -28,25 +31,25 @@ from . import constants as tuned
 from .direction import newton_direction
 from .equilibration import equilibrate
 from .line_search import search
-from .linear_solvers import Dense, MatrixFree
+from .linear_solvers import Dense, MatrixFree, Solver
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class State:
     x: Array
-    multipliers: Array  # the best estimate, from the last step's linear model
+    multipliers: Array  # The best estimate of the multipliers, from the last step's linear model.
     lam: Array
     rho: Array
-    scale: Array  # of the variables
-    metric: Array  # the diagonal that `damping` multiplies
-    curvature: Array  # the objective's typical one, in equilibrated variables
-    penalty: Array  # `rho`, as multiples of `curvature` along each constraint's gradient
+    scale: Array  # The variables' scales.
+    metric: Array  # The diagonal matrix that `damping` multiplies.
+    curvature: Array  # The objective's typical curvature, in the equilibrated variables.
+    penalty: Array  # `rho` adds these multiples of `curvature` along the constraints' gradients.
     damping: Array
-    last_violation: Array  # of each constraint, at the last dual step
-    fresh: Array  # whether that was the last step, so that a subproblem begins
-    idle: Array  # steps in a row that have not moved x
-    nonfinite: Array  # whether NaN or inf has cut one of them short
+    last_violation: Array  # Each constraint's violation at the last dual step.
+    new_subproblem: Array  # Whether the last step moved `lam`, so that a new subproblem begins.
+    idle: Array  # The number of steps in a row that have not moved `x`.
+    nonfinite: Array  # Whether NaN or inf has cut one of the idle steps short.
 
 
 @jax.tree_util.register_dataclass
@@ -99,7 +102,7 @@ class Newton(LaneMethod):
             penalty=tuned.FIRST_PENALTY * penalty_factor * ones,
             damping=zero + tuned.FIRST_DAMPING,
             last_violation=jnp.inf * ones,
-            fresh=jnp.bool(True),
+            new_subproblem=jnp.bool(True),
             idle=jnp.int32(0),
             nonfinite=jnp.bool(False),
         )
@@ -107,7 +110,7 @@ class Newton(LaneMethod):
     def rescale(self, model: Model, state: State, local: LocalScaling) -> State:
         state = replace(state, scale=local.scale)
 
-        def new_subproblem() -> State:
+        def with_new_penalties() -> State:
             factor, slopes = equilibrate(model, local)
             radius = 1 + largest(local.x / (local.scale * factor))
             curvature = typical_curvature(
@@ -117,7 +120,7 @@ class Newton(LaneMethod):
             metric = curvature / (factor * local.scale) ** 2
             return replace(state, rho=rho, metric=metric, curvature=curvature)
 
-        return jax.lax.cond(state.fresh, new_subproblem, lambda: state)
+        return jax.lax.cond(state.new_subproblem, with_new_penalties, lambda: state)
 
     def step(self, model: Model, state: State) -> State:
         def evaluate(x: Array) -> Point:
@@ -126,7 +129,7 @@ class Newton(LaneMethod):
         old = evaluate(state.x)
         active_rho = jnp.where(old.y > model.floor, state.rho, 0)
         operator = lagrangian.kkt_operator(model, old.x, state.multipliers)
-        solver = (Dense if self.factorises(model) else MatrixFree)(
+        solver: Solver = (Dense if self.factorises(model) else MatrixFree)(
             operator, state.scale, active_rho
         )
         direction = newton_direction(model, solver, old, state.damping, state.metric)
@@ -141,7 +144,8 @@ class Newton(LaneMethod):
         violation = jnp.abs(jnp.maximum(model.rows(new.x), (model.floor - state.lam) / state.rho))
         dual = jnp.sum(violation * state.rho * violation)
 
-        # It also gives multipliers from the linear model, free of the rounding in `rho * c`.
+        # The same solve gives multipliers from the linear model, which are free of the rounding in
+        # `rho * c`.
         dy = active_rho * operator(next_dx, jnp.zeros_like(active_rho))[1]
         believed = (new.y > model.floor) & (primal <= tuned.LINEAR_MODEL * dual)
         y = jnp.maximum(new.y + jnp.where(believed, dy, 0), model.floor)
@@ -160,20 +164,20 @@ class Newton(LaneMethod):
             penalty=jnp.where(ready, _next_penalty(model, state, violation), state.penalty),
             damping=jnp.clip(damping, model.eps**2, 1 / model.eps),
             last_violation=jnp.where(ready, violation, state.last_violation),
-            fresh=ready,
+            new_subproblem=ready,
             idle=jnp.where(moved, 0, state.idle + 1),
             nonfinite=found.nonfinite | (~moved & state.nonfinite),
         )
 
     def signals(self, model: Model, state: State) -> Signals:
-        """A step costs more than a check, so each is followed by one."""
+        """Asks for a check after every step, since a Newton step costs more than a check."""
         stuck = jnp.where(state.nonfinite, Status.NONFINITE, Status.STALLED)
         failure = jnp.where(state.idle > tuned.MOST_IDLE, stuck, RUNNING)
         return Signals(jnp.bool(True), jnp.full((), jnp.inf, model.dtype), failure)
 
 
 def _next_penalty(model: Model, state: State, violation: Array) -> Array:
-    """Raised for each constraint whose violation is slow to fall."""
+    """The penalties, raised for each constraint whose violation is slow to fall."""
     slow = violation > tuned.PROGRESS * state.last_violation
     most = model.eps**tuned.LARGEST_PENALTY_POWER
     return jnp.where(slow, jnp.minimum(tuned.PENALTY_GROWTH * state.penalty, most), state.penalty)

@@ -1,38 +1,68 @@
-"""`Newton`'s tuned numbers. They are model-derived, unless a source is named.
+"""`Newton`'s tuned numbers.
 
 Penalties and damping are multiples of the objective's typical curvature. A name that ends in
 `_POWER` is an exponent of `eps`.
 """
 
-# The method of multipliers
-FIRST_PENALTY = 10.0  # higher keeps nearer to feasibility, but meets more kinks
-INEXACTNESS = 0.01  # the descent left in x, beside the dual step, at which that step is taken
-LINEAR_MODEL = 4  # likewise, at which the multipliers of the linearised problem are believed
-PROGRESS = 0.1  # the fall in a violation, over a dual step, that leaves its penalty alone
-PENALTY_GROWTH = 10.0  # otherwise; faster needs fewer dual steps, and makes each harder
-LARGEST_PENALTY_POWER = -0.65  # beyond it, the objective is lost in the matrix's rounding
-STEP_ROUNDING = 16  # units in the last place of x: a shorter step has moved nothing
-MOST_IDLE = 25  # such steps in a row, before giving up
+# ---- The method of multipliers
 
-# The direction
-FIRST_DAMPING = 1e-2  # more is safer far away, and takes longer to wear off
-FULL_STEP, DAMPING_FALL = 0.5, 0.1  # a longer step shows a good model, so damping falls by this
-SHORT_STEP, DAMPING_RISE = 0.1, 4  # and a shorter one a poor model
-INDEFINITE_RISE = 10  # of the damping, when the factorisation fails: fewer tries, shorter steps
-INDEFINITE_DAMPING = 100  # times `eps`: the least that is then tried
-MOST_FACTORISATIONS = 40  # in a step; enough to raise the damping through its whole range
-MOST_BOUND_CHANGES = 4  # solves that are repeated because a free variable ran into its bound
-FORCING = 1e-4  # the share of the residual that conjugate gradients may leave
-MOST_PRODUCTS = 5000  # in one such solve; what it has by then is still a descent direction
+# A higher first penalty keeps the iterates nearer to feasibility, but the steps then meet sharper
+# kinks where a constraint turns active.
+FIRST_PENALTY = 10.0
+# The dual step is taken once the descent left in `x` is below this share of the dual step's gain.
+INEXACTNESS = 0.01
+# The linearised problem's multipliers are believed once the descent left in `x` is below this
+# multiple of the dual step's gain.
+LINEAR_MODEL = 4
+# A constraint's penalty grows unless its violation falls to this share between two dual steps.
+PROGRESS = 0.1
+# A penalty grows by this factor. Faster growth needs fewer subproblems, and makes each one harder.
+PENALTY_GROWTH = 10.0
+# With a larger penalty than this, the objective would be lost in the matrix's rounding.
+LARGEST_PENALTY_POWER = -0.65
+# A step shorter than this many units in the last place of `x` counts as no move.
+STEP_ROUNDING = 16
+# The method gives up after this many steps in a row that do not move `x`.
+MOST_IDLE = 25
 
-# The line search
-ARMIJO = 1e-4  # the share of the slope that a step must realise; the textbook's value
-# The share of the first slope that may remain. Being strict carries the step past the kink where
-# a constraint turns active, so that the next Newton matrix knows of that constraint.
+# ---- The direction
+
+# More damping at the start is safer far from a solution, and takes longer to wear off.
+FIRST_DAMPING = 1e-2
+# A step size above `FULL_STEP` shows that the quadratic model is good, so the damping falls.
+FULL_STEP, DAMPING_FALL = 0.5, 0.1
+# A step size below `SHORT_STEP` shows that the quadratic model is poor, so the damping rises.
+SHORT_STEP, DAMPING_RISE = 0.1, 4
+# The damping rises by this factor when the matrix is not positive definite. A larger factor needs
+# fewer factorisations, and gives shorter steps.
+INDEFINITE_RISE = 10
+# After a failed factorisation, the damping is at least this many times `eps`.
+INDEFINITE_DAMPING = 100
+# This many factorisations in one step are enough to raise the damping through its whole range.
+MOST_FACTORISATIONS = 40
+# A solve is repeated at most this many times because it pushes a free variable through its bound.
+MOST_BOUND_CHANGES = 4
+# Conjugate gradients may leave this share of the residual.
+FORCING = 1e-4
+# Conjugate gradients stop after this many products. Their iterate is still a descent direction.
+MOST_PRODUCTS = 5000
+
+# ---- The line search
+
+# A step must achieve this share of the descent that its slope predicts. The value is the usual one.
+ARMIJO = 1e-4
+# At most this share of the first slope may remain. A strict value carries the step past the kink
+# where a constraint turns active, so that the next Newton matrix includes that constraint.
 WOLFE = 0.2
-NARROW = 1e-3  # a bracket that ends the search; a wider one may stop short of a kink
-MOST_TRIALS = 100  # each costs a gradient; these reach a step of 1e-30
+# The search ends when its bracket is this narrow, relative to the step. A wider bracket could end
+# it short of a kink.
+NARROW = 1e-3
+# Each trial costs a gradient. This many halvings reach a step size of 1e-30.
+MOST_TRIALS = 100
 
-# Equilibration
-RUIZ_PASSES = 4  # each costs two sets of probes, and halves the logarithm of the imbalance
-RUIZ_NORMS = (1e-4, 1e4)  # the most that one pass believes, since the norms are estimates
+# ---- Equilibration
+
+# Each pass costs two sets of probes, and halves the logarithm of the imbalance.
+RUIZ_PASSES = 4
+# The norms are only estimates, so each pass clips them to this range.
+RUIZ_NORMS = (1e-4, 1e4)

@@ -1,11 +1,11 @@
 """The damped Newton direction on the free variables.
 
-Damping grows until the matrix is positive definite, as in Nocedal and Wright (2006), Algorithm 3.3,
-but along a scaled diagonal, and from where the last step left it. Solving again without the
-variables that the direction would push through their bounds is model-derived.
+The damping grows until the matrix is positive definite, as in Nocedal and Wright (2006), Algorithm
+3.3. Here it multiplies a scaled diagonal, and starts from the value that the last step left. If the
+direction would push variables through their bounds, they are held and the system is solved again.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,25 +15,25 @@ from ..._core.arrays import finite_or
 from ..._problem.lagrangian import Point
 from ..._problem.model import Model
 from . import constants as tuned
-from .linear_solvers import Dense, MatrixFree
+from .linear_solvers import Factor, Solver
 
 
 class Direction(NamedTuple):
     dx: Array
-    factor: Any
+    factor: Factor
     free: Array
     damping: Array
-    solves: Array  # with a positive definite matrix
+    solves: Array  # The number of factorisations whose matrix was positive definite.
     factorisations: Array
     done: Array
 
 
 def newton_direction(
-    model: Model, solver: Dense | MatrixFree, point: Point, damping: Array, metric: Array
+    model: Model, solver: Solver, point: Point, damping: Array, metric: Array
 ) -> Direction:
-    """`damping * metric` is the first diagonal to be added."""
+    """The direction at `point`. The first attempt adds `damping * metric` to the diagonal."""
 
-    def factorise(free: Array, damping: Array) -> Any:
+    def factorise(free: Array, damping: Array) -> Factor:
         return solver.factor(free, damping * metric)
 
     def attempt(old: Direction) -> Direction:

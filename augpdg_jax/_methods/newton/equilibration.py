@@ -1,8 +1,8 @@
 """Equilibrates the KKT matrix.
 
-It is the iteration of Ruiz (2001), "A scaling algorithm to equilibrate both rows and columns norms
-in matrices", on 2-norms that are estimated by probing. Unlike there, the constraints are normalised
-fully in each pass.
+The iteration is that of Ruiz (2001), "A scaling algorithm to equilibrate both rows and columns
+norms in matrices", on 2-norms that are estimated by probing. Unlike Ruiz, we normalise the
+constraints fully in each pass.
 """
 
 import jax

@@ -1,8 +1,8 @@
 """A line search for the strong Wolfe conditions (Nocedal and Wright 2006, equation 3.7).
 
-Our departures are model-derived. The path is projected on the bounds, and the step is at most 1.
-The bracket is bisected, not interpolated, since the augmented Lagrangian is only piecewise smooth.
-A narrow bracket also ends the search, since at a bound's kink the slope jumps over zero.
+The path is projected on the bounds, and the step size is at most 1. The bracket is bisected and not
+interpolated, because the augmented Lagrangian is only piecewise smooth. A narrow bracket also ends
+the search, because the slope can jump over zero where the path meets a bound.
 """
 
 from collections.abc import Callable
@@ -21,11 +21,11 @@ from . import constants as tuned
 
 class Search(NamedTuple):
     best: Point
-    step_size: Array  # to `best`; zero if nothing was lower than the start
-    nonfinite: Array  # whether a trial gave NaN or inf
-    low: Array  # the bracket
+    step_size: Array  # The step size that led to `best`, or zero if no trial was accepted.
+    nonfinite: Array  # Whether a trial gave NaN or inf.
+    low: Array  # The step size that is sought lies between `low` and `high`.
     high: Array
-    trial: Array  # the next step size
+    trial: Array  # The next step size to try.
     trials: Array
     done: Array
 
