@@ -1,4 +1,4 @@
-import os
+"""The settings of every test, and the fixtures that send a solve down a chosen route."""
 
 import jax
 import matplotlib
@@ -7,6 +7,8 @@ from hypothesis import HealthCheck, settings
 
 from augpdg_jax._compiler.native import probe
 from augpdg_jax._plan import analysis, costs
+
+pytest_plugins = ["economy"]
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -21,18 +23,6 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
-
-
-@pytest.fixture(autouse=True, scope="session")
-def share_compiled_code(tmp_path_factory):
-    """Compiling is most of the run, and many tests state the same problem anew."""
-    folder = tmp_path_factory.mktemp("compiled")
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    # Our own machine code goes in a folder that the run's workers and subprocesses share.
-    base = tmp_path_factory.getbasetemp()
-    base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
-    os.environ["AUGPDG_JAX_CACHE"] = str(base / "machine_code")
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """Problems and checks that several test files share. None of it uses the code under test."""
 
+import gc
 import subprocess
 import sys
 import textwrap
@@ -79,7 +80,10 @@ def without_a_matrix(function, vector):
 
 def run_python(code, *, env=None, cwd=None):
     """Runs code in a new interpreter, and returns what it printed."""
-    command = [sys.executable, "-W", "error", "-c", textwrap.dedent(code)]
+    # The new interpreter collects garbage and treats warnings as this one does.
+    code = f"import gc; gc.set_threshold{gc.get_threshold()}\n{textwrap.dedent(code)}"
+    warnings = "-W", "error", "-W", "ignore:Error reading persistent compilation cache entry"
+    command = [sys.executable, *warnings, "-c", code]
     done = subprocess.run(command, capture_output=True, text=True, env=env, cwd=cwd, timeout=600)
     assert done.returncode == 0, done.stderr
     return done.stdout
