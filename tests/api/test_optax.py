@@ -153,3 +153,9 @@ def test_tree_map_params_leaves_the_multipliers():
     state = optax.tree_map_params(optimizer, lambda a: a + 7, optimizer.init({"w": jnp.zeros(2)}))
     assert state.inner_state[0].mu["w"].tolist() == [7, 7]
     assert state.multipliers.inequality.tolist() == [0, 0]
+
+
+def test_gradients_that_would_broadcast_are_refused():
+    optimizer, x = ap.constrained(optax.sgd(0.1), lambda x: 1 - x["w"]), {"w": np.zeros(3)}
+    with pytest.raises(ValueError, match=r"(?s)gradients must be shaped like.*'w'.*\(1,\).*\(3,\)"):
+        optimizer.update({"w": np.zeros(1)}, optimizer.init(x), x)

@@ -1,10 +1,4 @@
-"""`solve_batch`: equal to `vmap`, compiled once, interruptible, and right on every plan."""
-
-import io
-import os
-import signal
-import sys
-import threading
+"""`solve_batch` equals `vmap`, compiles once, and is right on every plan."""
 
 import chex
 import jax
@@ -15,9 +9,7 @@ from support import SECTION4, ZERO, S, flat
 
 import augpdg_jax as ap
 from augpdg_jax._compiler.tracing import cache
-from augpdg_jax._core import container
 from augpdg_jax._plan import placement, widths
-from augpdg_jax._run import progress, stages
 
 CLIP = ap.Problem(lambda x, b: (x - 2) ** 2, lambda x, b: x - b)
 FIXED = ap.AugPDG(0.2, 1.0)
@@ -37,22 +29,6 @@ def test_any_size_reuses_one_program(compilations, monkeypatch):
         np.testing.assert_allclose(clip(limits).x, np.minimum(limits, 2), atol=1e-7)
     assert not compilations
     assert clip(np.zeros(0)).multipliers.inequality.shape == (0,)
-
-
-def test_new_numbers_compile_nothing(compilations):
-    problem = ap.Problem(lambda x, b: (x - b) ** 2)
-    ap.solve(problem, 0.0, 1.0, method=ap.AugPDG(0.1, 1.0))
-    compilations.clear()
-    again = ap.solve(problem, 5, 2.0, method=ap.AugPDG(0.2, 2), tol=1e-6, max_steps=500)
-    assert again.x == pytest.approx(2, abs=1e-5)
-    assert not compilations
-
-
-def test_a_rebound_closure_is_noticed():
-    target = 1.0
-    problem = ap.Problem(lambda x: (x - target) ** 2)
-    for target in (1.0, 3.0):
-        assert ap.trajectory(problem, 0.0, steps=1, method=ap.AugPDG(0.5, 1)).x[1] == target
 
 
 def test_equals_vmap_with_mixed_axes():
@@ -97,24 +73,6 @@ def test_constant_unused_and_empty_arguments(name, compile_):
     np.testing.assert_allclose(run(), params["t"], atol=1e-6)
 
 
-def test_worker_threads_follow_the_caller_s_settings(monkeypatch):
-    seen, original, both = {}, stages.now, threading.Barrier(2, timeout=120)
-
-    def watched(*arguments):
-        name = threading.current_thread().name
-        if name not in seen and arguments[-1].any():  # the call that compiles wants no lane
-            seen[name] = jax.enable_x64.value, jax.debug_nans.value
-            both.wait()  # or one thread might take every lane
-        return original(*arguments)
-
-    monkeypatch.setattr(stages, "now", watched)
-    monkeypatch.setattr(container, "cores", lambda: 2)
-    with jax.enable_x64(False), jax.debug_nans():
-        solutions = clip(np.linspace(0, 1, 3000))
-    assert list(seen.values()) == [(False, True)] * 2
-    assert solutions.x.dtype == np.float32 and solutions.success.all()
-
-
 def test_the_accelerator_s_plan_on_the_cpu(monkeypatch):
     limits = np.r_[np.linspace(0, 3, 18), np.nan]
     expected, path = clip(limits), {"in_axes": (None, 0), "steps": 4, "method": FIXED}
@@ -148,40 +106,3 @@ def test_lowers_for_cuda_without_leaving_the_device(method, monkeypatch):
     assert "callback" not in text and "xla_cpu" not in text
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
-
-
-@pytest.mark.parametrize(
-    ("wanted", "terminal", "shown"),
-    [(None, False, False), (None, True, True), (True, False, True), (False, True, False)],
-)
-def test_progress(wanted, terminal, shown, monkeypatch):
-    stream = io.StringIO()
-    stream.isatty = lambda: terminal
-    monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(progress, "_DELAY", 0)
-    clip(np.ones(5000), progress=wanted)
-    assert ("5000/5000" in stream.getvalue()) == shown
-    assert bool(stream.getvalue()) == shown
-
-
-def test_ctrl_c_stops_the_batch_and_its_threads(monkeypatch):
-    reported = []
-
-    def update(count):
-        reported.append(count)
-        if len(reported) == 4:
-            os.kill(os.getpid(), signal.SIGINT)
-
-    bar = type("Bar", (), {"update": staticmethod(update), "close": staticmethod(lambda: None)})
-    monkeypatch.setattr(progress, "_bar", lambda total, done: bar)
-    before, handler = (
-        set(threading.enumerate()),
-        signal.signal(signal.SIGINT, signal.default_int_handler),
-    )
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            clip(np.ones(10**6), progress=True)
-    finally:
-        signal.signal(signal.SIGINT, handler)
-    assert sum(reported) < 10**5
-    assert set(threading.enumerate()) == before

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 
 import augpdg_jax as ap
@@ -92,16 +91,3 @@ def test_a_traced_mistake_fails_its_lane():
     lanes[1:][np.diag_indices(4)] = 0.4, -1, 6, -1
     names = [ap.Status(s).name for s in jax.vmap(status)(lanes).tolist()]
     assert names == ["SOLVED", "NONFINITE", "NONFINITE", "INFEASIBLE", "NONFINITE"]
-
-
-def test_gradients_that_would_broadcast_are_refused():
-    optimizer, x = ap.constrained(optax.sgd(0.1), lambda x: 1 - x["w"]), {"w": X}
-    with pytest.raises(ValueError, match=r"(?s)gradients must be shaped like.*'w'.*\(1,\).*\(3,\)"):
-        optimizer.update({"w": X[:1]}, optimizer.init(x), x)
-
-
-def test_a_path_of_another_problem_is_refused():
-    problem, solution = ap.examples.section4(), ap.examples.section4_solution()
-    other = ap.Trajectory(np.arange(2), np.zeros((2, 20)), Multipliers(np.zeros((2, 30))))
-    with pytest.raises(ValueError, match="path must be of the solution's problem"):
-        ap.theory.lyapunov(problem, solution, other, delta=0.1)

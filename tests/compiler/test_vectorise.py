@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import assert_solved
 
+import augpdg_jax as ap
+from augpdg_jax import Problem
 from augpdg_jax._compiler.tracing import vectorise
 from augpdg_jax._compiler.tracing.code import trace
 
@@ -54,3 +57,19 @@ def test_a_loop_over_data_shrinks_and_keeps_its_gradient():
     slope = jax.grad(lambda x: short([], x, data)[0].sum())(x)
     expected = jax.grad(lambda x: jnp.sum(jnp.exp(-((data - x[0]) ** 2) / x[1]) * x[2]))(x)
     np.testing.assert_allclose(slope, expected, rtol=1e-13)
+
+
+def test_long_scalar_code():
+    rng = np.random.default_rng(0)
+    powers, optimum = rng.normal(size=(60, 7)), rng.uniform(0.5, 2, 7)
+
+    def objective(x):
+        terms = []
+        for row in powers.tolist():
+            term = 1.0
+            for j, power in enumerate(row):
+                term *= (x[j] / optimum[j]) ** power
+            terms += [term, 1 / term]
+        return sum(terms)
+
+    assert_solved(ap.solve(Problem(objective, lower=0.1), np.ones(7)), optimum)

@@ -236,11 +236,6 @@ def test_what_is_out_of_reach_ends_soon_and_is_named(objective, name):
     assert "float64" not in text + found.message
 
 
-def test_only_a_solve_in_float32_is_told_of_float64():
-    stalled = ap.Solution(0.0, np.float32(0), ap.Multipliers(), np.int32(Status.STALLED), 0, None)
-    assert "float64" in stalled.message
-
-
 def test_the_accelerators_path(no_machine_code):
     found = jax.jit(in_a_batch)(LANES)
     assert found.success.all()

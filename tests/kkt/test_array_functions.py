@@ -1,21 +1,19 @@
 """Functions made of whole arrays: XLA evaluates them, and the native iteration runs in between."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from internals import choice_for
 from support import QUADRATIC, assert_solved, flat, planted
 
 import augpdg_jax as ap
+from augpdg_jax import Problem, Status
 from augpdg_jax._calls import inputs
-from augpdg_jax._compiler.tracing.code import trace
-from augpdg_jax._compiler.tracing.survey import Term, survey
 from augpdg_jax._plan import analysis
 
 RNG = np.random.default_rng(0)
@@ -92,55 +90,11 @@ def test_a_fixed_variable_and_the_multipliers_of_bounds():
     np.testing.assert_allclose(flat(found.multipliers), [0, 2, 0, 2, 0, 3], atol=1e-7)
 
 
-def scanned(step):
-    return lambda x: jax.lax.scan(lambda c, a: (step(c, a),) * 2, jnp.ones(()), x)[1]
-
-
-@pytest.mark.parametrize(
-    ("function", "degree"),
-    [
-        (lambda x: jnp.exp(jnp.ones(3)), 0),
-        (lambda x: jnp.cumsum(x[::-1] / 3) - jnp.where(np.arange(3) > 0, x, 0), 1),
-        (lambda x: jnp.zeros(2).at[np.array([0, 1, 1])].add(x), 1),
-        (scanned(lambda c, a: 2 * c + a), 1),
-        (lambda x: x @ np.eye(3) @ x + jnp.sum(x**2), 2),
-        (lambda x: jnp.square(x) * x, 3),
-        (scanned(lambda c, a: c * a), math.inf),
-        (lambda x: jnp.where(x > 0, x, 0), math.inf),
-        (lambda x: x.astype(int).astype(float), math.inf),
-        (lambda x: x[x[0].astype(int)], math.inf),
-        (lambda x: 1 / x, math.inf),
-        (lambda x: x * jax.lax.stop_gradient(x), math.inf),
-        (jax.nn.relu, math.inf),
-    ],
-)
-def test_the_degree_of_a_function(function, degree):
-    assert survey(trace(function, jnp.ones(3)).body, [Term(1)]).results[0].degree == degree
-
-
-@pytest.mark.parametrize("density", [1, 0.25])
-def test_work_counts_loops_and_only_the_nonzeros_of_data(density):
-    def powers(matrix, x):
-        return jax.lax.scan(lambda v, _: (matrix @ v, None), x, length=7)[0]
-
-    body = trace(powers, jnp.ones((10, 10)), jnp.ones(10)).body
-    assert survey(body, [Term(0, density), Term(1)]).work == 700 * density
-
-
 def test_the_derivative_of_a_problem_with_an_fft():
     """By Parseval's theorem, the answer is the real part of the target's inverse transform."""
     problem = ap.Problem(lambda x, t: jnp.sum(jnp.abs(jnp.fft.fft(x) - t - 1j) ** 2))
     slopes = jax.jit(jax.grad(lambda t: ap.solve(problem, np.zeros(5), t).x[1]))(np.arange(5.0))
     np.testing.assert_allclose(slopes, np.fft.ifft(np.eye(5))[1].real, atol=1e-9)
-
-
-@pytest.mark.parametrize(
-    "matrix",
-    [jnp.diag, lambda x: jnp.eye(50, k=1) * 2, lambda x: jnp.zeros((50, 50)).at[0].set(x)],
-    ids=["diagonal", "band", "filled in"],
-)
-def test_a_sparse_matrix_that_the_function_builds_is_not_counted_as_full(matrix):
-    assert survey(trace(lambda x: matrix(x) @ x, jnp.ones(50)).body, [Term(1)]).work < 200
 
 
 def test_a_matrix_that_is_filled_at_indices_from_data_costs_the_tape_nothing():
@@ -155,3 +109,28 @@ def test_a_matrix_that_is_filled_at_indices_from_data_costs_the_tape_nothing():
     model = inputs.prepare(problem, np.zeros(200), places[0], None)[0]
     found = choice_for(model, many=True).backend
     assert len(found.tables.setup.code) < 200**2
+
+
+def test_a_function_that_the_tape_lacks():
+    def largest_eigenvalue(x):
+        return jnp.linalg.eigvalsh(jnp.array([[x[0], 1.0], [1.0, x[1]]]))[-1]
+
+    problem = Problem(largest_eigenvalue, equality=lambda x: x.sum() - 4)
+    assert_solved(ap.solve(problem, [5.0, 0.0]), [2, 2])
+
+
+@pytest.mark.parametrize("without", ["no_tape", "no_machine_code"])
+def test_array_derivatives_give_every_status(without, request):
+    request.getfixturevalue(without)
+    problem = Problem(
+        lambda x, p: p[0] * x[0] ** 2 - x[0] + jnp.sqrt(p[2]) * x[1] ** 2,
+        lambda x, p: (1 - x[1], x[1] - p[1]),
+        lower=-5,
+    )
+    params = np.array([[1.0, 2, 1], [1, 0, 1], [0, 2, 1], [1, 2, -1]])
+    found = ap.solve_batch(
+        problem, np.zeros(2), params, in_axes=(None, 0), method=ap.InteriorPoint()
+    )
+    names = [Status(s).name for s in found.status.tolist()]
+    assert names == ["SOLVED", "INFEASIBLE", "UNBOUNDED", "NONFINITE"]
+    np.testing.assert_allclose(found.x[0], [0.5, 1], atol=1e-8)

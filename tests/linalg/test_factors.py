@@ -3,11 +3,13 @@
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 
 from augpdg_jax._compiler.native import function as native
 from augpdg_jax._core.entries import Entries
+from augpdg_jax._linalg import ordering
 from augpdg_jax._linalg.ordering import TooMuchFill, factor_pattern
 from augpdg_jax._linalg.sparse_ldl import SparseLDL
 
@@ -125,3 +127,15 @@ def test_fill_beyond_the_limit_is_refused():
     assert _analysed(full, most=45).column_starts[-1] == 45
     with pytest.raises(TooMuchFill):
         _analysed(full, most=44)
+
+
+@pytest.mark.parametrize(("kind", "exceeds"), [("tree", False), ("grid", False), ("random", True)])
+def test_a_graph_s_fill_is_judged_from_a_coarse_one(kind, exceeds):
+    nodes = np.arange(1, 4000)
+    ends = {
+        "tree": (nodes, (nodes - 1) // 3),
+        "grid": (np.tile(nodes[60:], 2), np.r_[nodes[60:] - 1, nodes[60:] - 60]),
+        "random": np.random.default_rng(0).integers(0, 4000, (2, 30_000)),
+    }[kind]
+    graph = scipy.sparse.csr_array((np.ones(len(ends[0]), bool), tuple(ends)), (4000, 4000))
+    assert ordering.exceeds(graph + graph.T, 2e7) == exceeds

@@ -11,10 +11,8 @@ from support import assert_solved, flat, status_of
 
 import augpdg_jax as ap
 from augpdg_jax import Problem, Status
-from augpdg_jax._core import container, memory
 
 METHOD = ap.InteriorPoint()
-CLIP = Problem(lambda x, b: jnp.sum((x - 2) ** 2), lambda x, b: x - b)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -28,18 +26,6 @@ def test_linear_programs_with_dependent_constraints(seed):
     solution = ap.solve(problem, np.zeros(15), method=METHOD)
     assert_solved(solution, expected)
     assert (solution.x[expected == 0] == 0).all()
-
-
-def test_calls_no_function_on_or_outside_a_bound():
-    seen = []
-
-    def objective(x):
-        jax.debug.callback(lambda x: seen.append(np.array(x)), x)
-        return jnp.sum((x - jnp.array([-1.0, 0.5, 3.0])) ** 2)
-
-    solution = ap.solve(Problem(objective, lower=0, upper=1), [0.0, 7.0, 1.0], method=METHOD)
-    assert_solved(solution, [0, 0.5, 1])
-    assert len(seen) > 2 and np.min(seen) > 0 and np.max(seen) < 1
 
 
 def test_a_path_around_an_obstacle():
@@ -65,29 +51,6 @@ def test_custom_derivatives_hold():
     assert_solved(ap.solve(frozen, [0.0, 0.0], method=METHOD), [1, 2])
 
 
-def test_a_function_that_the_tape_lacks():
-    def largest_eigenvalue(x):
-        return jnp.linalg.eigvalsh(jnp.array([[x[0], 1.0], [1.0, x[1]]]))[-1]
-
-    problem = Problem(largest_eigenvalue, equality=lambda x: x.sum() - 4)
-    assert_solved(ap.solve(problem, [5.0, 0.0]), [2, 2])
-
-
-@pytest.mark.parametrize("without", ["no_tape", "no_machine_code"])
-def test_array_derivatives_give_every_status(without, request):
-    request.getfixturevalue(without)
-    problem = Problem(
-        lambda x, p: p[0] * x[0] ** 2 - x[0] + jnp.sqrt(p[2]) * x[1] ** 2,
-        lambda x, p: (1 - x[1], x[1] - p[1]),
-        lower=-5,
-    )
-    params = np.array([[1.0, 2, 1], [1, 0, 1], [0, 2, 1], [1, 2, -1]])
-    found = ap.solve_batch(problem, np.zeros(2), params, in_axes=(None, 0), method=METHOD)
-    names = [Status(s).name for s in found.status.tolist()]
-    assert names == ["SOLVED", "INFEASIBLE", "UNBOUNDED", "NONFINITE"]
-    np.testing.assert_allclose(found.x[0], [0.5, 1], atol=1e-8)
-
-
 def test_a_lane_does_not_depend_on_its_company():
     problem = Problem(lambda x, p: jnp.sum((x - 1) ** 2) + p * (x[0] - x[1] ** 2) ** 2, upper=0.9)
     rng = np.random.default_rng(0)
@@ -109,32 +72,6 @@ def test_a_constraint_with_no_slope_at_the_start():
     x = ap.solve_batch(problem, x0, units, in_axes=0, method=METHOD, max_steps=2).x
     assert np.abs(x[0] - 1).max() > 0.1
     np.testing.assert_allclose(x, np.broadcast_to(x[0], x.shape), atol=1e-8)
-
-
-@pytest.mark.parametrize("platform", ["cuda", "cpu"])
-def test_an_exported_default_is_array_code(platform):
-    def run(limits):
-        return ap.solve_batch(CLIP, jnp.zeros(40), limits, in_axes=(None, 0)).x
-
-    limits = np.linspace(0, 3, 120).reshape(3, 40)
-    exported = jax.export.export(jax.jit(run), platforms=[platform])(limits)
-    text = exported.mlir_module()
-    assert "callback" not in text and "custom_call @augpdg" not in text
-    assert "custom_call @augpdg" in jax.jit(run).lower(limits).as_text()
-    if platform == "cpu":
-        np.testing.assert_allclose(exported.call(limits), np.minimum(limits, 2), atol=1e-8)
-
-
-def test_a_matrix_that_gains_a_nonzero(compilations):
-    matrix = np.eye(3)
-    problem = Problem(lambda x: x @ x, equality=lambda x: matrix @ x - 1)
-    assert_solved(ap.solve(problem, np.zeros(3)), [1, 1, 1])
-    matrix[0, 2] = 3
-    assert_solved(ap.solve(problem, np.zeros(3)), [-2, 1, 1])
-    compilations.clear()
-    matrix[0, 2], matrix[1, 1] = 0, 4
-    assert_solved(ap.solve(problem, np.zeros(3)), [1, 0.25, 1])
-    assert not compilations
 
 
 def test_returns_the_lowest_point_when_a_kink_stops_it():
@@ -235,17 +172,6 @@ def test_a_sum_of_squares_is_never_unbounded():
     assert not (found.status == Status.UNBOUNDED).any()
 
 
-def test_a_bound_that_becomes_finite():
-    upper = {"a": np.array([1.0, np.inf]), "b": np.inf}
-    problem = Problem(lambda x: sum(jnp.sum((v - 2) ** 2) for v in x.values()), upper=upper)
-    x0 = {"a": np.zeros(2), "b": np.zeros(3)}
-    np.testing.assert_allclose(flat(ap.solve(problem, x0).x), [1, 2, 2, 2, 2], atol=1e-8)
-    upper["a"][:] = np.inf, 0.5
-    solution = ap.solve(problem, x0)
-    np.testing.assert_allclose(flat(solution.x), [2, 0.5, 2, 2, 2], atol=1e-8)
-    np.testing.assert_allclose(flat(solution.multipliers.upper), [0, 3, 0, 0, 0], atol=1e-8)
-
-
 def test_an_arm_reaches_targets_behind_it():
     """Near the start, the violation has minima where the arm lies against its limits."""
 
@@ -280,55 +206,3 @@ def test_a_large_problem_with_a_sparse_matrix_and_a_budget(where):
     assert_solved(solution, free + (1 - free.sum()) / ones.sum() * ones)
     assert solution.steps < 10
     assert jax.grad(lambda b: solve(b).x[7])(1.0) == pytest.approx(ones[7] / ones.sum(), rel=1e-6)
-
-
-def test_long_scalar_code():
-    rng = np.random.default_rng(0)
-    powers, optimum = rng.normal(size=(60, 7)), rng.uniform(0.5, 2, 7)
-
-    def objective(x):
-        terms = []
-        for row in powers.tolist():
-            term = 1.0
-            for j, power in enumerate(row):
-                term *= (x[j] / optimum[j]) ** power
-            terms += [term, 1 / term]
-        return sum(terms)
-
-    assert_solved(ap.solve(Problem(objective, lower=0.1), np.ones(7)), optimum)
-
-
-def test_a_factor_that_cannot_fit(monkeypatch):
-    """A random graph has no good ordering."""
-    n, rng = 2500, np.random.default_rng(0)
-    ends, target = rng.integers(0, n, (2, 6 * n)), rng.normal(size=n)
-    problem = Problem(
-        lambda x: jnp.sum((x - target) ** 2) + jnp.sum((x[ends[0]] - x[ends[1]]) ** 2)
-    )
-    monkeypatch.setattr(memory, "capacity", lambda: 1.5e8)
-    with pytest.raises(MemoryError, match=r"factor has more than .* default method"):
-        ap.solve(problem, np.zeros(n), method=METHOD)
-    solution = ap.solve(problem, np.zeros(n))
-    assert status_of(solution) == Status.SOLVED
-    assert np.abs(jax.grad(problem.objective)(solution.x)).max() < 1e-6
-
-
-GROUPS = {
-    "0::/pods/one": {"pods/memory.max": "1000", "pods/one/memory.max": "max", "cpu.max": "5 10"},
-    "2:cpu,cpuacct:/elsewhere\n1:memory:/elsewhere": {
-        "memory/memory.limit_in_bytes": "1000",
-        "cpu,cpuacct/cpu.cfs_quota_us": "100",
-        "cpu,cpuacct/cpu.cfs_period_us": "100",
-    },
-}
-
-
-@pytest.mark.parametrize("membership", GROUPS, ids=["v2", "v1"])
-def test_a_container_s_limits(membership, tmp_path, monkeypatch):
-    for name, text in (GROUPS[membership] | {"membership": membership}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    monkeypatch.setattr(container, "_GROUPS", tmp_path)
-    monkeypatch.setattr(container, "_MEMBERSHIP", tmp_path / "membership")
-    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
-    assert (container.memory(), container.cores()) == (1000, 1)

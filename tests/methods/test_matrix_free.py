@@ -1,21 +1,13 @@
 """What SOLVED and INFEASIBLE mean for the methods that need no matrix."""
 
-from dataclasses import replace
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 import planted
 import pytest
-from internals import call_of
 from support import assert_solved, status_of
 
 import augpdg_jax as ap
 from augpdg_jax import Problem, Status
-from augpdg_jax._core.lanes import split
-from augpdg_jax._run import queue, stages
-from augpdg_jax._run.call import blank_solutions
-from augpdg_jax._run.loop import Pausing
 
 METHODS = pytest.mark.parametrize("method", [ap.Newton(), ap.Adaptive()], ids=str)
 UNITS = np.array([1e-9, 1, 1e9])
@@ -122,19 +114,3 @@ def test_auto_leaves_a_saddle_without_a_matrix(name, unit, no_factor):
     solution = ap.solve(FORM, start * unit, (*(np.array(a, float) for a in data), unit))
     assert solution.success, solution
     assert solution.objective == pytest.approx(least, abs=1e-5)
-
-
-def test_a_later_stage_does_not_accept_the_point_that_was_refused(no_factor):
-    call = call_of(Problem(lambda x: (x - 1) ** 2), 1.0)
-    worker = stages.worker(call.plan.stages[1], 1, Pausing.AT_CHECKS)
-
-    @jax.jit
-    def after(status):
-        zero = jnp.zeros(())
-        ended = replace(
-            blank_solutions(call.model, ()), x=zero + 1, status=status, steps=jnp.int32(5)
-        )
-        return queue.finish(worker, *split(call, False), jnp.bool(True), ended)
-
-    assert status_of(after(jnp.int32(Status.MAX_STEPS))) == Status.SOLVED
-    assert status_of(after(jnp.int32(Status.STALLED))) == Status.STALLED

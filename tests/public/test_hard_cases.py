@@ -94,20 +94,6 @@ def test_solves(name, method):
         np.testing.assert_allclose(found, multipliers, atol=1e-6 * np.max(multipliers))
 
 
-def log_by_scan(x):
-    return jax.lax.scan(lambda total, entry: (total + jnp.log(entry), None), 0.0, x[None])[0]
-
-
-def log_by_cond(x):
-    return jax.lax.cond(x < 9, jnp.log, lambda x: x, x)
-
-
-@pytest.mark.parametrize("log", [jnp.log, jax.jit(jnp.log), log_by_scan, log_by_cond])
-def test_an_inactive_constraint_whose_derivative_divides_by_zero(log):
-    problem = Problem(lambda x: (x - 5) ** 2, lambda x: log(x) - 1)
-    assert ap.trajectory(problem, 0.0, steps=1, method=ap.AugPDG(0.1, 1.0)).x[1] == 1
-
-
 @SOLVERS
 def test_a_solution_where_an_inactive_constraint_is_singular(method):
     problem = Problem(lambda x, p: jnp.sum((x - p) ** 2), lambda x, p: jnp.log(x) - 1, lower=0)

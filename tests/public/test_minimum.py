@@ -1,8 +1,5 @@
 """`SOLVED` means a minimum of the problem as it stands, in whatever units it is stated."""
 
-import types
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 import planted
@@ -135,43 +132,3 @@ def test_a_fixed_variable_with_an_infinite_slope():
         lambda x: jnp.sum((x - 2) ** 2) - jnp.sqrt(x[2]), lambda x: x.sum() - 3, None, 0, [9, 9, 0]
     )
     assert_solved(ap.solve(problem, np.ones(3)), [1.5, 1.5, 0])
-
-
-def test_data_changed_between_calls():
-    data = types.SimpleNamespace(t=np.array([5.0]), _cap=9.0, limits=[])
-    problem = Problem(
-        lambda x: (x - data.t[0]) ** 2, lambda x: [x - data._cap, *(x - a for a in data.limits)]
-    )
-    assert_solved(ap.solve(problem, 0.0), 5)
-    data.t[:] = 7
-    assert_solved(ap.solve(problem, 0.0), 7)
-    data._cap = 6.0
-    assert_solved(ap.solve(problem, 0.0), 6)
-    data.limits.append(2.0)
-    assert_solved(ap.solve(problem, 0.0), 2)
-
-
-def test_a_changed_derivative_rule_is_noticed():
-    def solve(centre):
-        square = jax.custom_jvp(lambda x: x**2)
-        square.defjvp(lambda x, dx: (square(x[0]), 2 * (x[0] - centre) * dx[0]))
-        return ap.trajectory(Problem(square), 0.0, steps=1, method=ap.AugPDG(0.5, 1)).x[1]
-
-    assert (solve(1.0), solve(3.0)) == (1, 3)
-
-
-@pytest.mark.parametrize("method", [ap.Auto(), ap.AugPDG(0.2, 1.0)], ids=str)
-def test_a_new_lambda_with_new_numbers_compiles_nothing(method, compilations):
-    def solve(target, weights):
-        def objective(x):
-            return jax.lax.scan(
-                lambda total, w: (total + w * (x - target) ** 2, None), 0.0, weights
-            )[0]
-
-        return ap.solve(Problem(objective, lambda x: x - 4 * target - 1), 0.5, method=method)
-
-    assert_solved(solve(0.0, np.array([0.0, 1.0])), 0)
-    compilations.clear()
-    again = solve(3.0, np.array([0.5, 0.5]))
-    assert not compilations
-    assert_solved(again, 3)

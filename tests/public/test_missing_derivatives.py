@@ -1,5 +1,6 @@
 """Functions that lack some derivatives: JAX's own, and those that only `params` enter."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +9,7 @@ import scipy.special
 from support import assert_solved
 
 import augpdg_jax as ap
+from augpdg_jax import Problem
 
 
 def forward_only(a):
@@ -79,3 +81,49 @@ def test_the_function_that_has_none_is_named(name, part):
     problem = ap.Problem(lambda x, p: (x + p) ** 2, **{name: part})
     with pytest.raises(TypeError, match=f"{name} lacks a first derivative with respect to params"):
         jax.eval_shape(jax.grad(lambda p: ap.solve(problem, 3.0, p).x), 4.0)
+
+
+def test_fits_an_ode_with_first_derivatives_only(compilations):
+    times = np.linspace(0, 2, 6)
+
+    def misfit(x, rate):
+        term, saved = diffrax.ODETerm(lambda t, y, k: -k * y), diffrax.SaveAt(ts=times)
+        path = diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 2, 0.1, x[0], x[1], saveat=saved)
+        return jnp.sum((path.ys - 2 * jnp.exp(-rate * times)) ** 2)
+
+    problem = Problem(misfit, lambda x, _: x.sum() - 5, lower=0)
+    assert_solved(ap.solve(problem, [1.0, 1.0], 0.7), [2, 0.7])
+    compilations.clear()
+    assert_solved(ap.solve(problem, [1.0, 1.0], 0.4), [2, 0.4])
+    assert not compilations
+
+
+@jax.custom_vjp
+def root_by_callback(a):
+    return jax.pure_callback(np.sqrt, a, a, vmap_method="expand_dims")
+
+
+def _backward_by_callback(a, cotangent):
+    return (
+        cotangent * jax.pure_callback(lambda a: 0.5 / np.sqrt(a), a, a, vmap_method="expand_dims"),
+    )
+
+
+root_by_callback.defvjp(lambda a: (root_by_callback(a), a), _backward_by_callback)
+
+
+@pytest.mark.parametrize("root", [forward_only, root_by_callback])
+def test_one_mode_is_enough_for_a_solution_and_its_derivative(root):
+    def solve(b):
+        problem = Problem(lambda x, b: (root(x) - 3) ** 2, lambda x, b: root(x) - b, lower=0.1)
+        solution = ap.solve(problem, 1.0, b)
+        return solution.x + solution.multipliers.inequality
+
+    # x = b^2, and the multiplier is 2 (3 - b).
+    np.testing.assert_allclose(jax.value_and_grad(solve)(2.0), [6, 2], atol=1e-5)
+
+
+def test_a_function_without_any_derivative_is_named():
+    problem = Problem(lambda x: x**2, equality=lambda x: jax.pure_callback(np.sin, x, x))
+    with pytest.raises(TypeError, match="equality lacks a first derivative"):
+        ap.solve(problem, 1.0)

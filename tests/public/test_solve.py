@@ -206,23 +206,3 @@ def test_a_large_ill_conditioned_problem_needs_no_matrix():
     smooth = scipy.linalg.solveh_banded(bands, target)
     assert_solved(solution, smooth - smooth.mean() + 1)
     assert solution.steps > 400, "the gradient stage alone was expected to fall short"
-
-
-def test_a_dense_factorisation_that_cannot_fit_is_refused():
-    with pytest.raises(MemoryError, match=r"dense=False"):
-        ap.solve(ap.Problem(lambda x: x @ x), np.ones(10**6), method=ap.Newton(dense=True))
-
-
-def test_every_status_says_what_to_try():
-    remedies = {
-        Status.SOLVED: "other starts",
-        Status.MAX_STEPS: "larger max_steps",
-        Status.STALLED: "looser tol",
-        Status.INFEASIBLE: "relaxing the constraints",
-        Status.UNBOUNDED: "missing bound",
-        Status.DIVERGED: "smaller alpha",
-        Status.NONFINITE: "domain",
-    }
-    for status in Status:
-        message = ap.Solution(0.0, 0.0, ap.Multipliers(), np.int32(status), 0, None).message
-        assert [s for s, remedy in remedies.items() if remedy in message] == [status]

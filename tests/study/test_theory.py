@@ -165,3 +165,10 @@ def test_the_tuned_step_beats_a_grid_and_the_paper_s():
     )
     assert tuned.success.all()
     assert np.median(tuned.steps) < np.median(paper.steps)
+
+
+def test_a_path_of_another_problem_is_refused():
+    problem, solution = ap.examples.section4(), ap.examples.section4_solution()
+    other = ap.Trajectory(np.arange(2), np.zeros((2, 20)), ap.Multipliers(np.zeros((2, 30))))
+    with pytest.raises(ValueError, match="path must be of the solution's problem"):
+        ap.theory.lyapunov(problem, solution, other, delta=0.1)

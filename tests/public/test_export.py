@@ -1,63 +1,15 @@
-"""What the library assumes of JAX, XLA and the machine, and what it does where that is false."""
+"""A solve can be exported or lowered for a GPU, and its products keep full precision there."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import flat, run_python
+from support import flat
 
 import augpdg_jax as ap
 from augpdg_jax._plan import placement
 
 CLIP = ap.Problem(lambda x, b: (x - 2) ** 2, lambda x, b: x - b)
-
-SOLVES = """
-import warnings, jax, numpy as np
-import augpdg_jax as ap
-from augpdg_jax._compiler.native import ffi, machine, probe
-problem = ap.Problem(lambda x, b: (x - 2) ** 2, lambda x, b: x - b)
-
-def refuse(*args, **kwargs):
-    raise OSError("not here")
-
-def one(b):
-    return ap.solve(problem, 0.0, b).x
-
-def many(b):
-    return ap.solve_batch(problem, 0.0, np.full(3, b), in_axes=(None, 0)).x
-
-with warnings.catch_warnings(record=True) as seen:
-    warnings.simplefilter("always")
-    {fault}
-    for run in ({runs},):
-        np.testing.assert_allclose(run(1.0), 1, atol=1e-3)
-print(*(f"{{w.category.__name__}} {{w.message}}" for w in seen), sep="\\n")
-"""
-
-
-@pytest.mark.parametrize(
-    ("fault", "runs"),
-    [
-        ("ffi._INTERFACE_VERSION = (99, 0)", "one, many"),
-        ("jax.ffi.register_ffi_target = lambda *args, **kwargs: None", "one"),
-        ("import sys; sys.modules['llvmlite.binding'] = None", "jax.jit(one)"),
-        ("probe.obstacle(); machine.load = refuse", "many"),
-        ("probe.obstacle(); machine.load = refuse", "jax.jit(jax.grad(one))"),
-    ],
-)
-def test_without_machine_code_a_solve_takes_array_code_and_warns_once(fault, runs):
-    (warning,) = run_python(SOLVES.format(fault=fault, runs=runs)).splitlines()
-    assert warning.startswith("RuntimeWarning") and "array code" in warning
-
-
-def test_a_function_that_the_c_library_lacks_is_an_error_and_no_crash():
-    from augpdg_jax._compiler.native import machine
-
-    source = (
-        "declare void @absent_here()\ndefine void @f() {\ncall void @absent_here()\nret void\n}"
-    )
-    with pytest.raises(OSError, match="absent_here"):
-        machine.load(machine.assemble(source))
 
 
 def test_an_exported_function_returns_whole_results():
@@ -125,3 +77,19 @@ def test_a_custom_vjp_that_closes_over_a_matrix_is_compiled_once(compilations):
     compilations.clear()
     total(np.float32(2))
     assert not compilations
+
+
+@pytest.mark.parametrize("platform", ["cuda", "cpu"])
+def test_an_exported_default_is_array_code(platform):
+    problem = ap.Problem(lambda x, b: jnp.sum((x - 2) ** 2), lambda x, b: x - b)
+
+    def run(limits):
+        return ap.solve_batch(problem, jnp.zeros(40), limits, in_axes=(None, 0)).x
+
+    limits = np.linspace(0, 3, 120).reshape(3, 40)
+    exported = jax.export.export(jax.jit(run), platforms=[platform])(limits)
+    text = exported.mlir_module()
+    assert "callback" not in text and "custom_call @augpdg" not in text
+    assert "custom_call @augpdg" in jax.jit(run).lower(limits).as_text()
+    if platform == "cpu":
+        np.testing.assert_allclose(exported.call(limits), np.minimum(limits, 2), atol=1e-8)

@@ -1,0 +1,30 @@
+"""A method that takes over from another respects how that one ended."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from internals import call_of
+from support import status_of
+
+from augpdg_jax import Problem, Status
+from augpdg_jax._core.lanes import split
+from augpdg_jax._run import queue, stages
+from augpdg_jax._run.call import blank_solutions
+from augpdg_jax._run.loop import Pausing
+
+
+def test_a_later_stage_does_not_accept_the_point_that_was_refused(no_factor):
+    call = call_of(Problem(lambda x: (x - 1) ** 2), 1.0)
+    worker = stages.worker(call.plan.stages[1], 1, Pausing.AT_CHECKS)
+
+    @jax.jit
+    def after(status):
+        zero = jnp.zeros(())
+        ended = replace(
+            blank_solutions(call.model, ()), x=zero + 1, status=status, steps=jnp.int32(5)
+        )
+        return queue.finish(worker, *split(call, False), jnp.bool(True), ended)
+
+    assert status_of(after(jnp.int32(Status.MAX_STEPS))) == Status.SOLVED
+    assert status_of(after(jnp.int32(Status.STALLED))) == Status.STALLED
