@@ -17,7 +17,7 @@ Z_NORM = 15.8463104746
 ZERO = (np.zeros(10), np.zeros(10))
 SECTION4 = ap.examples.section4()
 
-# Convex quadratics with one ball and some planes. Its data are params, so it compiles only once.
+# This is a convex quadratic with a ball and some planes. Its data are params, so it compiles once.
 QUADRATIC = ap.Problem(
     lambda x, p: p["unit"] * (x @ p["P"] @ x / 2 + p["q"] @ x),
     lambda x, p: p["g_unit"] * (p["G"] @ x + p["curve"] * (x @ x) - p["d"]),
@@ -37,7 +37,7 @@ def planted(seed, degenerate=False, spread=0.0):
     rows, equalities = rng.normal(size=(m, n)) * column, rng.normal(size=(1, n)) * column
     curve = np.array([0.5 * column.min() ** 2, 0, 0, 0, 0])
     lam, slack = rng.uniform(0.5, 2, m) * [1, 1, 0, 0, 0], rng.uniform(0.5, 2, m) * [0, 0, 1, 1, 1]
-    if degenerate:  # a repeated row, and a row that is active with multiplier zero
+    if degenerate:  # One row is repeated, and another is active with a multiplier of zero.
         rows[2], slack[2:4] = rows[1], 0
     nu, held = rng.normal(size=1), np.eye(n)[0] * column[0]
     constraint_term = rows.T @ lam + 2 * (curve @ lam) * x + equalities.T @ nu - held

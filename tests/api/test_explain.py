@@ -81,7 +81,8 @@ def test_out_of_steps_gives_the_worst_residual_first():
 
 
 def test_stalled_names_the_violated_constraint():
-    x = {"power": np.array([40.0, 40.0, 10.0]), "shed": 0.0}  # 20 short, and within the cap
+    # This point falls 20 short of the demand, and is within the cap.
+    x = {"power": np.array([40.0, 40.0, 10.0]), "shed": 0.0}
     solution = ended(ap.Status.STALLED, x, {"co2": 0.0, "spare": 0.0}, {"balance": 0.0})
     solution = replace(solution, residuals=ap.Residuals(*jnp.array([0.0, 0.2, 0.0])))
     told = ap.explain(DISPATCH, solution, DATA)
@@ -127,7 +128,7 @@ def test_nonfinite_names_the_function_the_entry_and_value_or_derivative(change, 
 
 
 def test_unbounded_leaves_out_a_variable_that_only_goes_to_its_minimum():
-    """In float32, where the solver cannot look far."""
+    """The solve is in float32, where the solver cannot look far."""
     problem = ap.Problem(
         lambda x: (x["a"] - 1) ** 2 + x["b"][0] ** 2 - x["b"][1] + x["c"],
         lambda x: x["b"][1] + 2 * x["c"] - 1,
@@ -161,7 +162,7 @@ def test_a_large_problem_stays_short_and_its_conflicts_are_kept_apart():
 
 @pytest.fixture(scope="module")
 def batch():
-    """Of three, as many as there are prices, so that shapes do not tell what is batched."""
+    """It has as many lanes as there are prices, so that shapes do not tell what is batched."""
     params = DATA | {"demand": np.array([110, 135, 50.0])}
     lanes = [ap.solve(DISPATCH, START, DATA | {"demand": d}) for d in params["demand"]]
     return jax.tree.map(lambda *a: np.stack(a), *lanes), params
@@ -170,7 +171,8 @@ def batch():
 def test_a_batch_is_summarised(batch):
     told = ap.explain(DISPATCH, *batch)
     assert told.text.startswith("A batch of 3: 2 SOLVED, 1 INFEASIBLE.")
-    assert re.search(rf"{re.escape(THIRD)} +in 2 of 2, .* of 15\n", told.text)  # of 25 and 5
+    # The third plant's bound is worth 25 in one solved lane, and 5 in the other.
+    assert re.search(rf"{re.escape(THIRD)} +in 2 of 2, .* of 15\n", told.text)
     assert re.search(rf"{re.escape(CO2)} +in 1 of 2", told.text)
     assert "INFEASIBLE in lane 1:\n  These 5" in told.text
     axes = None, dict.fromkeys(DATA) | {"demand": 0}

@@ -74,7 +74,8 @@ def test_two_sided_constraints_match_slsqp_and_trust_constr(matrix):
     options = {"gtol": 1e-10, "barrier_tol": 1e-10}
     theirs = optimize.minimize(method="trust-constr", options=options, **given(np.array))
     assert_allclose(ours.x, slsqp.x, atol=1e-6)
-    assert_allclose(ours.multipliers, slsqp.get("multipliers", ours.multipliers), atol=1e-5)
+    if "multipliers" in slsqp:  # Older versions of SciPy do not return them.
+        assert_allclose(ours.multipliers, slsqp.multipliers, atol=1e-5)
     assert np.count_nonzero(np.concatenate(ours.v)) == 4
     for field in ("v", "constr"):
         for our, their in zip(ours[field], theirs[field], strict=True):
@@ -140,7 +141,7 @@ def test_a_callback_sees_every_step_and_changes_nothing():
     def meddle(xk):
         seen.append(xk.copy())
         xk[:], steepness[0] = 0, 1.0
-        return True  # which only trust-constr heeds
+        return True  # Only trust-constr stops when a callback returns True.
 
     plain = ap.minimize(rosenbrock, START)
     watched = ap.minimize(

@@ -28,7 +28,7 @@ def landscape(x, p):
 
 HIMMELBLAU, CAMEL, BOWL, VALLEY, RING = np.eye(5)
 LANDSCAPE = ap.Problem(landscape, lower=lambda p: p["lower"], upper=lambda p: p["upper"])
-# Two wells at x = -1 and x = 1, which the constraints cut off at `gap` from zero and at `reach`.
+# There are wells at x = -1 and x = 1. The constraints keep x^2 between `gap`^2 and `reach`.
 WELLS = ap.Problem(
     lambda x, p: (x**2 - 1) ** 2 + p["tilt"] * x,
     lambda x, p: (p["gap"] ** 2 - x**2, x**2 - p["reach"]),
@@ -151,7 +151,7 @@ def test_under_jit_vmap_and_grad():
 
     mapped = jax.jit(jax.vmap(jax.grad(best, has_aux=True), (None, 0, 0)))
     slopes, found = mapped(1.5, jnp.array([0.5, -0.5]), jax.random.split(KEY))
-    np.testing.assert_allclose(slopes, [-1, 1], atol=1e-7)  # the best is at -gap, or at gap
+    np.testing.assert_allclose(slopes, [-1, 1], atol=1e-7)  # The best is at -gap, or at gap.
     np.testing.assert_allclose(found.minima.x[0], [-1.5, 1.5] + 6 * [-1.5], atol=1e-7)
     assert (found.counts[:, :2] > 0).all() and not found.counts[:, 2:].any()
     assert str(jax.tree.map(lambda a: a[1], found)).startswith("2 minima from 8 starts")

@@ -11,7 +11,7 @@ from augpdg_jax._compiler.tape.graph import DATA, POINT, Graph
 from augpdg_jax._compiler.tape.operations import CODES
 from augpdg_jax._compiler.tape.tape import Tape
 
-LANES = 8  # one for each column of a matrix, so that one call gives them all
+LANES = 8
 
 
 def _run(setup, main, slots, like, data, x):
@@ -25,7 +25,7 @@ def _run_graph(graph, x, outputs, data, point):
     plan = schedule.schedule(graph, x, outputs, guard=False)
     known = np.r_[data[plan.data], np.tile(plan.constants[:, None], LANES)].astype(point.dtype)
     tapes = Tape.of(plan.setup, 0, outputs[:0]), Tape.of(plan.main, len(known), plan.slots[outputs])
-    # With spare room, so that graphs of all sizes share one compiled call.
+    # The arrays have spare room, so that graphs of all sizes share one compiled call.
     tapes = [Tape(np.pad(t.code, (0, 2048 - len(t.code))), t.results) for t in tapes]
     known = np.pad(known, ((0, 64 - len(known)), (0, 0)))
     slots, like = np.zeros(512, np.int32), np.zeros((len(outputs), LANES), point.dtype)
@@ -35,7 +35,7 @@ def _run_graph(graph, x, outputs, data, point):
 @settings(max_examples=150)
 @given(st.integers(0, 2**32), st.sampled_from([3, 16, 8192]))
 def test_a_schedule_computes_what_was_recorded(seed, window):
-    """Folding, fused and chained instructions, reordering and the reuse of slots."""
+    """This covers folding, fused and chained instructions, reordering and the reuse of slots."""
     rng, graph = np.random.default_rng(seed), Graph(10**6)
     data, x = graph.inputs(3, DATA), graph.inputs(4, POINT)
     numbers = rng.uniform(-1, 1, (9, LANES))

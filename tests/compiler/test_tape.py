@@ -17,7 +17,7 @@ import augpdg_jax as ap
 from augpdg_jax._core.lanes import split
 from augpdg_jax._plan.plan import Route
 
-LANES = 8  # one for each column of a matrix, so that one call gives them all
+LANES = 8  # Each lane takes one column of a matrix, so that one call gives them all.
 X = np.array([0.3, -1.2, 0.8, 1.7, -0.4, 2.1])
 WEIGHT = 0.7
 BANDED = np.diag(np.arange(1.0, 7)) + np.diag(np.arange(2.0, 7), 1)
@@ -88,7 +88,7 @@ def _steep(x):
     return jnp.sin(x)
 
 
-# Not the true derivatives, so that it shows whether the rules are used.
+# These rules are not the true derivatives, so a result shows whether they were used.
 _steep.defjvp(lambda x, t: (_steep(*x), 3 * x[0] ** 2 * t[0]))
 
 

@@ -116,10 +116,16 @@ VARYING_INTEGERS = [
 ]
 
 
-@settings(max_examples=60)
-@given(_close_integers(), st.sampled_from(FLOATS), st.sampled_from(VARYING_INTEGERS))
-def test_integers_that_vary_are_exact_or_refused(params, dtype, function):
-    _is_taken(function, X.astype(dtype), params)
+def test_integers_that_vary_are_exact_or_refused():
+    taken = []
+
+    @settings(max_examples=60)
+    @given(_close_integers(), st.sampled_from(FLOATS), st.sampled_from(VARYING_INTEGERS))
+    def check(params, dtype, function):
+        taken.append(_is_taken(function, X.astype(dtype), params))
+
+    check()
+    assert sum(taken) >= 10, "a tape that refused everything would be compared with nothing"
 
 
 @pytest.mark.parametrize("dtype", FLOATS)

@@ -37,11 +37,12 @@ def _analysed(pattern, first=None, most=np.inf):
 def _solved(matrices, target, first=None, dtype=np.float64):
     """The excess of positive pivots and the solutions, for matrices with the lanes first."""
     diagonal = np.einsum("kii->ik", matrices)
-    values = matrices.copy()  # with half of the first block's diagonal, and none of the second's
+    # The values hold half of the first block's diagonal, and none of the second's.
+    values = matrices.copy()
     values[:, range(N), range(N)] /= 2
     values[:, range(N, SIZE), range(N, SIZE)] = 0
     ldl = _analysed(values.any(axis=0), first)
-    # Tables of one size, so that all patterns share one compiled call.
+    # The tables get one size, so that all patterns share one compiled call.
     names = "matrix_entries", "column_rows", "row_entries"
     ldl = ldl._replace(**{name: np.resize(getattr(ldl, name), 1024) for name in names})
     arrays = values.reshape(-1, SIZE**2).T, diagonal[:N] / 2, -diagonal[N:], target[:N], target[N:]
@@ -103,7 +104,7 @@ def test_a_breakdown_shows_in_its_own_lane_only(pivot):
 @given(seed=SEEDS, density=DENSITIES)
 def test_the_pattern_is_that_of_a_dense_cholesky_factor(seed, density):
     below = np.tril(np.random.default_rng(seed).random((SIZE, SIZE)) < density, -1)
-    matrix = SIZE * np.eye(SIZE) - below - below.T  # an M-matrix, in which no fill cancels
+    matrix = SIZE * np.eye(SIZE) - below - below.T  # In an M-matrix, no fill cancels.
     found = factor_pattern(*np.nonzero(below), SIZE, np.inf).toarray()
     np.testing.assert_array_equal(found, np.tril(np.linalg.cholesky(matrix), -1) != 0)
 

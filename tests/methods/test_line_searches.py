@@ -82,7 +82,7 @@ def test_a_rejected_trial_is_followed_by_the_interpolated_minimum():
 
 @pytest.mark.parametrize(("reference", "x"), [(1.8, 0), (2.0, 2.4)])
 def test_a_rise_is_accepted_up_to_the_reference_value(reference, x):
-    assert trial(0.6, reference).x[0] == pytest.approx(x)  # from 2 to 3.92
+    assert trial(0.6, reference).x[0] == pytest.approx(x)  # The value rises from 2 to 3.92.
 
 
 def test_a_trial_that_gives_nan_is_rejected():

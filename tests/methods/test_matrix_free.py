@@ -46,7 +46,7 @@ def test_multipliers_that_grow_without_limit(method):
 
 @METHODS
 def test_a_cusp_is_reached_or_not_called_solved(method):
-    # Hock and Schittkowski's problem 13. Its minimum, at (1, 0), has no multipliers.
+    # This is Hock and Schittkowski's problem 13. Its minimum, at (1, 0), has no multipliers.
     problem = Problem(
         lambda x: (x[0] - 2) ** 2 + x[1] ** 2, lambda x: x[1] - (1 - x[0]) ** 3, lower=0
     )
@@ -90,9 +90,10 @@ def test_planted_problems_get_no_false_status(method, share):
         assert right.mean() >= share
 
 
-# x'Px/2 with one constraint and bounds: P, the constraint, its limit, lower, start, the minimum
 SWAP = np.array([[0.0, 1, 0], [1, 0, 0], [0, 0, 0]])
 LAST, FLAT = np.diag([0.0, 0, 1]), np.zeros(3)
+# Each case minimises x'Px/2. It lists P, a constraint's row and limit, the lower bounds, the start
+# and the least value.
 SADDLES = {
     "every gradient is zero": (LAST - SWAP, [2, 1, 0], 40, FLAT, FLAT, -200),
     "a symmetric start": (-2 * np.eye(3), [1, 1, 1], 3, FLAT, FLAT + 0.5, -9),

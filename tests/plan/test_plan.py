@@ -13,7 +13,6 @@ import augpdg_jax as ap
 from augpdg_jax import Problem, Status
 from augpdg_jax._core import memory
 from augpdg_jax._plan import analysis
-from augpdg_jax._plan.plan import Route
 
 RNG = np.random.default_rng(0)
 ENDS = RNG.integers(0, 4000, (2, 30_000))
@@ -32,27 +31,30 @@ def budget(x):
     return x.sum() - 1
 
 
-# The variables, the objective, the equality, and the route that the default takes.
+# The log describes the three routes in these words.
+TAPE, LAPACK, MATRIX_FREE = "evaluator: the scalar tape", "LAPACK", "method: Adaptive"
+
+# Each case has a count of variables, an objective, an equality, and the default's route.
 CASES = {
-    "banded": (3000, banded, None, Route.NATIVE),
-    "banded, with one full row": (3000, banded, budget, Route.NATIVE),
-    "an arrow": (3000, lambda x: jnp.sum((x - x[0]) ** 2), None, Route.NATIVE),
-    "small and full": (50, full, None, Route.NATIVE),
-    "full": (1000, full, None, Route.RELAY),
-    "large and full": (3000, full, None, Route.ONE_BY_ONE),
-    "large, full and constrained": (3000, full, budget, Route.RELAY),
-    "a large dense matrix": (2100, lambda x: x @ MATRIX @ x, budget, Route.RELAY),
+    "banded": (3000, banded, None, TAPE),
+    "banded, with one full row": (3000, banded, budget, TAPE),
+    "an arrow": (3000, lambda x: jnp.sum((x - x[0]) ** 2), None, TAPE),
+    "small and full": (50, full, None, TAPE),
+    "full": (1000, full, None, LAPACK),
+    "large and full": (3000, full, None, MATRIX_FREE),
+    "large, full and constrained": (3000, full, budget, LAPACK),
+    "a large dense matrix": (2100, lambda x: x @ MATRIX @ x, budget, LAPACK),
     "too large for a dense matrix": (
         30_000,
         lambda x: jnp.fft.fft(x).real @ x,
         budget,
-        Route.ONE_BY_ONE,
+        MATRIX_FREE,
     ),
     "a random graph": (
         4000,
         lambda x: jnp.sum((x[ENDS[0]] - x[ENDS[1]]) ** 2),
         None,
-        Route.ONE_BY_ONE,
+        MATRIX_FREE,
     ),
 }
 
@@ -64,15 +66,18 @@ def test_the_default_s_route_and_that_no_tape_is_thrown_away(name, monkeypatch):
     monkeypatch.setattr(analysis, "analyse", lambda *a: tapes.append(a) or analyse(*a))
     monkeypatch.setattr(analysis, "_choices", analysis.Cache(1))
     plan = plan_of(ap.Problem(objective, equality=equality, lower=0), np.ones(size))
-    assert plan.stages[0].route is route, plan
-    assert len(tapes) == (route is Route.NATIVE)
+    assert route in str(plan)
+    assert len(tapes) == (route == TAPE)
 
 
-def test_a_method_that_is_asked_for_is_kept():
-    plan = plan_of(ap.Problem(full, lower=0), np.ones(2500), method=ap.InteriorPoint())
-    assert [(stage.method, stage.route) for stage in plan.stages] == [
-        (ap.InteriorPoint(), Route.RELAY)
-    ]
+def test_a_method_that_is_asked_for_is_kept(capsys):
+    """The default would take this problem for too large to factorise."""
+    problem, x0 = ap.Problem(full, lower=0), np.ones(2500)
+    assert MATRIX_FREE in str(plan_of(problem, x0))
+    solution = ap.solve(problem, x0, method=ap.InteriorPoint(), max_steps=1, verbose=True)
+    log = capsys.readouterr().out
+    assert "method: InteriorPoint, as asked" in log and LAPACK in log
+    assert solution.steps == 1 and solution.objective < full(x0)
 
 
 def test_a_failed_solve_compiles_nothing_more(compilations):
@@ -84,7 +89,7 @@ def test_a_failed_solve_compiles_nothing_more(compilations):
 
 def test_an_operation_that_its_derivative_rule_replaces_keeps_the_tape():
     problem = ap.Problem(lambda x: jax.lax.reduce(x, 1.0, lambda a, b: a * b, (0,)) + x @ x)
-    assert plan_of(problem, np.ones(4)).stages[0].route is Route.NATIVE
+    assert TAPE in str(plan_of(problem, np.ones(4)))
 
 
 def test_a_factor_that_cannot_fit(monkeypatch):

@@ -18,7 +18,7 @@ def distance_to(*point):
     return lambda x: jnp.sum((x - jnp.array(point)) ** 2)
 
 
-# name: problem, start, x, the inequalities' multipliers where they are unique
+# Each case has a problem, a start, the solution, and the inequalities' multipliers if unique.
 SOLVABLE = {
     "active constraint": (
         Problem(lambda x: distance_to(1, -1)(x) / 2, lambda x: -x),
@@ -177,7 +177,7 @@ def test_bounds_that_meet_a_constraint_to_rounding():
 
 @ADAPTIVE_TOO
 def test_a_kkt_point_worse_than_a_feasible_start_is_not_returned(method):
-    # The largest parcel. All slopes vanish where it is flat, and a long step lands there.
+    # This seeks the largest parcel. All slopes vanish at a flat one, where a long step would land.
     parcel = Problem(
         lambda x: -jnp.prod(x), lambda x: x @ np.array([1, 2, 2]) - 72, lower=0, upper=1e3
     )
@@ -231,7 +231,8 @@ def test_a_tiny_value_in_the_data_or_the_start_is_not_taken_for_a_scale(method, 
     starts[8:, 4] = 0.5
     data = np.array([*tiny, *zero, *zero], dtype)
     found = ap.solve_batch(problem, starts, data, in_axes=0, method=method, max_steps=2000)
-    assert found.success.reshape(3, 4)[:, :3].all()  # these may be a rounded zero
+    # The three smallest values of each kind could be a rounded zero, so those lanes must succeed.
+    assert found.success.reshape(3, 4)[:, :3].all()
     np.testing.assert_allclose(found.x[found.success], 3, rtol=1e-3)
 
 

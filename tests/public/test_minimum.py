@@ -41,7 +41,7 @@ def test_variables_of_very_different_sizes():
     np.testing.assert_allclose(solution.x, [1e-14, 1.1], rtol=1e-3)
 
 
-# name: problem, start, the least objective
+# Each case has a problem, a start, and the least value of the objective.
 SADDLES = {
     "no gradient": (
         Problem(lambda x: -x[0] * x[1], lambda x: 2 * x[0] + x[1] - 40, lower=0),
@@ -77,8 +77,8 @@ def test_leaves_a_saddle(name, multipliers):
 
 @pytest.mark.parametrize("method", [ap.Auto(), ap.Adaptive()], ids=str)
 def test_a_cusp_is_reached_or_not_called_solved(method):
-    # Hock and Schittkowski's problem 13, whose minimum has no multipliers. It is also turned, and
-    # set beside a steep term. `Auto` goes on to `Newton` wherever the barrier stalls.
+    # This is Hock and Schittkowski's problem 13, whose minimum has no multipliers. Some lanes turn
+    # it, and others add a steep term.
     def turned(x, angle):
         cos, sin = jnp.cos(angle), jnp.sin(angle)
         return cos * (x[0] - 1) + sin * x[1], cos * x[1] - sin * (x[0] - 1)

@@ -40,7 +40,7 @@ def rule_by_callback(a):
 
 rule_by_callback.defjvp(lambda a, da: (jnp.sqrt(a[0]), da[0] / (2 * no_derivative(a[0]))))
 
-# name: a function that has no second derivative, and its value at 2
+# Each case has a function with no second derivative, and that function's value at 2.
 FIRST_ONLY = {
     "gammainc": (lambda x: jax.scipy.special.gammainc(x, 1.0), scipy.special.gammainc(2, 1)),
     "eigvals": (lambda x: jnp.linalg.eigvals(jnp.array([[x, 1], [3, 0]])).real.max(), 3),
@@ -69,7 +69,7 @@ def test_one_mode_is_enough(root):
     def total(p):
         return ap.solve_batch(problem, jnp.ones(2), p, in_axes=(None, 0)).x.sum()
 
-    p = np.array([4.0, 9.0])  # x = (1, 3) sqrt(p)
+    p = np.array([4.0, 9.0])  # The solution is x = (1, 3) sqrt(p).
     np.testing.assert_allclose(jax.grad(total)(p), 2 / np.sqrt(p), rtol=1e-5)
 
 
@@ -119,7 +119,7 @@ def test_one_mode_is_enough_for_a_solution_and_its_derivative(root):
         solution = ap.solve(problem, 1.0, b)
         return solution.x + solution.multipliers.inequality
 
-    # x = b^2, and the multiplier is 2 (3 - b).
+    # The solution is x = b^2, and the multiplier is 2 (3 - b).
     np.testing.assert_allclose(jax.value_and_grad(solve)(2.0), [6, 2], atol=1e-5)
 
 

@@ -91,7 +91,7 @@ def test_an_independent_check_agrees_with_every_success(method):
     @given(seed=SEEDS, steps=st.sampled_from([20_000, 150, 40, 10, 3]), loosen=st.floats(-3, 1))
     def check(seed, steps, loosen):
         p, _, _, _ = planted(seed)
-        p["d"] = p["d"] + loosen  # the answer is now unknown, and there may be none
+        p["d"] = p["d"] + loosen  # The answer is now unknown, and there may be none.
         solution = ap.solve(QUADRATIC, np.ones(6), p, method=method, max_steps=steps)
         assert solution.steps <= steps
         assert bool(solution.success) == bool(flat(solution.residuals).max() <= 1e-8)

@@ -51,7 +51,7 @@ def test_strict_settings_in_the_optax_wrapper(compile_):
     x, start = jnp.full(2, 3.0), ap.Multipliers(jnp.ones(2))
 
     def first_step(x):
-        rho = optax.linear_schedule(1.0, 2.0, 5)  # which is float32
+        rho = optax.linear_schedule(1.0, 2.0, 5)  # This schedule gives float32.
         optimizer = ap.constrained(optax.sgd(0.1), lambda x: x, rho=rho, multipliers=start)
         return optimizer.update(x, optimizer.init(x), x)[0]
 

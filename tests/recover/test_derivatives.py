@@ -11,7 +11,7 @@ from support import QUADRATIC, SECTION4, ZERO, S, flat, planted, without_a_matri
 import augpdg_jax as ap
 from augpdg_jax._recover import implicit
 
-QUICK = ap.Adaptive()  # one stage compiles sooner than two, and the rule is the same for all
+QUICK = ap.Adaptive()  # Of the methods that need no matrix, this compiles soonest.
 CLIP = ap.Problem(lambda x, b: (x - 2) ** 2, lambda x, b: x - b)
 
 
@@ -121,7 +121,7 @@ def test_a_shared_matrix_is_not_copied_for_every_lane():
 
 def test_degenerate_points():
     def run(b):
-        """The same row twice; a row that just touches; a NaN gradient in an inactive row."""
+        """One row stands twice, one just touches, and an inactive one has a NaN gradient."""
         problem = ap.Problem(
             lambda x, b: (x[0] - 2) ** 2 + (x[1] - b[2]) ** 2 + x[2] ** 2,
             lambda x, b: (x[0] - b[0], 3 * (x[0] - b[1]), x[1] - b[2], jnp.sqrt(x[2] ** 2) - b[0]),

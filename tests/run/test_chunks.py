@@ -26,9 +26,9 @@ def test_worker_threads_follow_the_caller_s_settings(monkeypatch):
 
     def watched(*arguments):
         name = threading.current_thread().name
-        if name not in seen and arguments[-1].any():  # the call that compiles wants no lane
+        if name not in seen and arguments[-1].any():  # The call that compiles wants no lane.
             seen[name] = jax.enable_x64.value, jax.debug_nans.value
-            both.wait()  # or one thread might take every lane
+            both.wait()  # Without this wait, one thread might take every lane.
         return original(*arguments)
 
     monkeypatch.setattr(stages, "now", watched)

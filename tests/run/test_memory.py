@@ -28,7 +28,7 @@ def test_a_few_large_lanes():
         ap.trajectory_batch(problem, 0.0, data, in_axes=(None, 0), steps=3, method=method)
         print(next(line for line in open("/proc/self/status") if "VmHWM" in line).split()[1])
     """)
-    assert int(printed) < 1e6  # kilobytes
+    assert int(printed) < 1e6  # The peak is in kilobytes.
 
 
 @pytest.mark.parametrize("accelerator", [False, True])

@@ -16,7 +16,8 @@ from augpdg_jax._run.loop import Pausing
 
 def test_a_later_stage_does_not_accept_the_point_that_was_refused(no_factor):
     call = call_of(Problem(lambda x: (x - 1) ** 2), 1.0)
-    worker = stages.worker(call.plan.stages[1], 1, Pausing.AT_CHECKS)
+    later = next(stage for stage in call.plan.stages if stage.follows)
+    worker = stages.worker(later, 1, Pausing.AT_CHECKS)
 
     @jax.jit
     def after(status):

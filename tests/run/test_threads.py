@@ -51,7 +51,7 @@ def threads_at_work():
 
         run("jit", jax.jit(solve))
         run("vmap", jax.vmap(lambda b: ap.solve(problem, np.zeros(2), b).x))
-        pull_back = jax.vjp(solve, vectors)[1]  # which runs no solve again
+        pull_back = jax.vjp(solve, vectors)[1]  # Calling this runs no solve again.
         run("backward pass", jax.jit(lambda vectors: pull_back(vectors)[0]))
         print(json.dumps(found))
     """)
@@ -60,13 +60,13 @@ def threads_at_work():
 
 @pytest.mark.parametrize("call", ["jit", "vmap", "backward pass"])
 def test_the_default_starts_a_thread_for_each_further_core(call, threads_at_work):
-    """The first finds work. It may finish all of it before the second starts."""
+    """The first new thread finds work. It may finish all of it before the second one starts."""
     started = threads_at_work[call]
     assert len(started) >= 2 and len(started) % 2 == 0 and all(started[::2])
 
 
 def test_other_methods_under_jit_with_a_device_for_each_core():
-    """The setting that the manual gives. The batch's halves must meet in mid-solve."""
+    """With the setting that the manual gives, the batch's halves must meet in mid-solve."""
     run_python("""
         import threading, jax, numpy as np, augpdg_jax as ap
         jax.config.update("jax_num_cpu_devices", 2)

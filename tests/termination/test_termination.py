@@ -81,7 +81,7 @@ def test_a_small_gradient_in_a_flat_valley_is_not_a_short_distance():
     valley = Problem(lambda x, p: (x[0] - x[1]) ** 2 + p * (x[0] + x[1] - 2) ** 2)
     worst = at_points(valley, lambda *a: errors_at(*a).worst)
     assert worst([1 + 1e-12] * 2, [], 1.0) <= TOL
-    assert worst([1 + 1e-3] * 2, [], 1e-9) > TOL  # with the same gradient
+    assert worst([1 + 1e-3] * 2, [], 1e-9) > TOL  # The gradient is the same here.
 
 
 def test_a_near_bound_does_not_hold_an_objective_that_has_a_pole_there():
@@ -163,7 +163,7 @@ def test_infeasibility_needs_a_gap_and_gradients_that_cancel_for_every_variable(
     assert not proves([0.5, 1], [1, 1], [1, 1e-12], [0, 0])
     assert not proves([0, 1], [1, 1], [0, 0], [0, 0])
     assert not proves([0.5, 1], [2, 1], [1, 0], [0, 0])
-    assert proves([0.5, 1], [2, 1], [1, 0], [1, 0])  # by the multipliers' change
+    assert proves([0.5, 1], [2, 1], [1, 0], [1, 0])  # The multipliers' change proves it.
 
 
 def test_farkas_multipliers_must_cancel():
@@ -273,7 +273,7 @@ decision_at = at_points(CORNER, decide)
         (0, RUNNING, True, 9, Status.MAX_STEPS, False),
         (0, Status.STALLED, True, 9, Status.STALLED, False),
         (np.nan, RUNNING, False, 9, RUNNING, True),
-        (1, RUNNING, False, 4, RUNNING, True),  # the objective is 5
+        (1, RUNNING, False, 4, RUNNING, True),  # The objective is 5.
     ],
 )
 def test_the_order_of_precedence(x0, failure, at_limit, cutoff, status, restart):
@@ -285,7 +285,7 @@ def test_a_point_that_an_earlier_stage_refused_stays_refused():
     def status(saddle_level):
         return decision_at([1, 1], [2], (1, 1), RUNNING, False, 9, saddle_level).status
 
-    assert status(6) == Status.SOLVED and status(5) == RUNNING  # the objective is 5
+    assert status(6) == Status.SOLVED and status(5) == RUNNING  # The objective is 5.
 
 
 def test_a_problem_with_a_known_feasible_point_is_not_called_infeasible():
