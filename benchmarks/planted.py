@@ -12,7 +12,8 @@ import numpy as np
 import augpdg_jax as ap
 
 VARIABLES, INEQUALITIES, EQUALITIES = 6, 6, 2
-WITHIN = 1e-5  # in the coordinates of size 1
+# A right answer has no larger error than this, in the coordinates of size 1.
+WITHIN = {"float64": 1e-5, "float32": 1e-2}
 
 
 def _objective(x: jax.Array, p: dict[str, jax.Array]) -> jax.Array:
@@ -49,9 +50,13 @@ class Sample(NamedTuple):
     problem: ap.Problem
     x0: np.ndarray
     params: dict[str, np.ndarray]
-    u: np.ndarray  # a solution, if there is one
+    u: np.ndarray  # This is a solution, if the problem is feasible.
     unique: np.ndarray
     feasible: bool
+
+    def in_dtype(self, dtype: str) -> "Sample":
+        """The same problems, to be solved in this dtype. The solver rounds `params` itself."""
+        return self._replace(x0=self.x0.astype(dtype))
 
     def solve(self, **settings: Any) -> ap.Solution:
         return ap.solve_batch(self.problem, self.x0, self.params, in_axes=0, **settings)
@@ -84,7 +89,8 @@ def draw(count: int, seed: int, curved: bool, feasible: bool) -> Sample:
     touches = presses | (degenerate & (rank == 3))
     force, slack = positive(m + n) * presses, positive(m + n) * ~touches
     planes += 0.5 * np.eye(m, n)[None] * ~planes.any(axis=2, keepdims=True)
-    twice = degenerate[:, 0] & some(0.5)  # the first constraint, and the first equality
+    # These problems state their first constraint twice, and their first equality too.
+    twice = degenerate[:, 0] & some(0.5)
     for array in (planes, curve, slack, equalities):
         array[twice, 1] = array[twice, 0]
     force[twice, 1] = force[twice, 0]
@@ -95,7 +101,7 @@ def draw(count: int, seed: int, curved: bool, feasible: bool) -> Sample:
     slopes = planes + 2 * curve[..., None] * u[:, None]
     pull = times(slopes.mT, force[:, :m]) + times(equalities.mT, normal(EQUALITIES))
     sides = times(planes, u) + curve * np.sum(u * u, axis=1, keepdims=True) + slack[:, :m]
-    if not feasible:  # the last constraint contradicts a positive combination of the others
+    if not feasible:  # The last constraint contradicts a positive combination of the others.
         weights, signed = positive(m - 1) * some(0.5, m - 1), normal(EQUALITIES) * some(0.5, 1)
         weights[:, 0] += 0.5
         planes[:, -1] = -times(planes[:, :-1].mT, weights) - times(equalities.mT, signed)
@@ -154,5 +160,6 @@ def verdicts(sample: Sample, solution: ap.Solution) -> tuple[np.ndarray, np.ndar
         np.abs(value(u) - value(sample.u))[:, None],
         np.abs(u - sample.u) * sample.unique[:, None],
     ]
-    right = (status == ap.Status.SOLVED) & (np.hstack(faults).max(axis=1) <= WITHIN)
+    accurate = np.hstack(faults).max(axis=1) <= WITHIN[sample.x0.dtype.name]
+    right = (status == ap.Status.SOLVED) & accurate
     return right, claims & ~right
