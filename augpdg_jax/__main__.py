@@ -9,11 +9,11 @@ from typing import NoReturn
 
 import jax
 
-from . import Adaptive, AugPDG, __version__, examples, monte_carlo, plots
+from . import Adaptive, AugPDG, __version__, _check, examples, monte_carlo, plots
 from ._study.summary import Study, table
 
 _DISTANCES = (0.1, 5, 10)
-# Each figure's method, and a run long enough for it.
+# Each figure has a method, and a number of steps that is enough for that method.
 _FIGURES = {
     "figure1.png": (AugPDG(0.1, 0.1), 1000),
     "figure2.png": (AugPDG(0.05, 0.1), 1000),
@@ -61,6 +61,8 @@ def _parser() -> _Parser:
         "--seed", type=_integer(0, 2**63 - 1), default=0, help="seed of the starts (default: 0)"
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", title="other commands", metavar="[check]")
+    commands.add_parser("check", help=_check.__doc__, description=_check.__doc__)
     return parser
 
 
@@ -104,9 +106,7 @@ def _run(starts: int, seed: int) -> dict[str, Study]:
         }
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    parser = _parser()
-    options = parser.parse_args(argv)
+def _experiment(parser: _Parser, options: argparse.Namespace) -> None:
     try:
         _check_writable(options.out)
         studies = _run(options.starts, options.seed)
@@ -116,9 +116,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         _write(studies, options.out)
     except OSError as error:
         parser.error(f"cannot write to {options.out}: {error.strerror or error}")
+    print(f"Wrote {', '.join(studies)} to {options.out}")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = _parser()
+    options = parser.parse_args(argv)
+    try:
+        if options.command == "check":
+            return 0 if _check.run() else 1
+        _experiment(parser, options)
     except KeyboardInterrupt:
         return 130
-    print(f"Wrote {', '.join(studies)} to {options.out}")
     return 0
 
 

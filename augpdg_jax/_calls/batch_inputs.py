@@ -37,7 +37,7 @@ def prepare(
     model = inputs.build(problem, shapes[0], shapes[1], restore)
 
     sizes = {leaf.shape[axis] for leaf, axis in zip(leaves, axes, strict=True) if axis is not None}
-    if not sizes:  # only the multipliers can vary
+    if not sizes:  # Only the multipliers can vary.
         sizes = {len(a) for a in jax.tree.leaves(multipliers)[:1] if np.ndim(a)}
     if len(sizes) != 1:
         raise ValueError(

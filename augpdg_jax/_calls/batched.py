@@ -12,11 +12,13 @@ from .._core.lanes import split
 from .._core.solution import Solution
 from .._kinks.course import Request
 from .._methods.method import Method
-from .._plan import placement, planner, widths
+from .._plan import hosting, placement, planner, widths
+from .._plan.hosting import Venue
 from .._plan.planner import Use
 from .._recover import implicit
-from .._run import log, solving
+from .._run import log, on_host, solving
 from .._run.call import Call
+from .._run.watching import View
 from . import batch_inputs, rounds
 from .rounds import Rounds
 
@@ -37,22 +39,29 @@ def solve(
     shared, own = split((tuple(asked), method), (varies, False))
     where = placement.choose(devices, own, shared)
     batch = widths.Batch(-(-given.size // where.count), widths.bytes_of_one(own))
-    use = Use(where, batch, varies[0].numbers(), repeated=True)
+    venue = Venue(Use(where, batch, varies[0].numbers(), repeated=True))
+    if devices is None:
+        venue = hosting.choose(model, method, venue.use, given.start.x, (shared, own), given.size)
+    elif where.accelerator:
+        venue = venue._replace(reason="the accelerator, as asked")
+    plans: list[str] = []  # For the log, these describe the plans that have been run.
 
-    def run(call: Call, flags: Any, *_: Any) -> Solution:
+    def run(call: Call, flags: Any, view: View | None = None) -> Solution:
+        if verbose:
+            plans.append(log.plan(call.plan, call.model, view.model if view else None))
         return solving.many(*split(call, flags), progress, skips=lifting is not None)
 
     if lifting is None:
-        call = Call(model, given.start, method, tol, max_steps, planner.plan(model, method, use))
+        plan = planner.plan(model, method, venue.use)
+        call = Call(model, given.start, method, tol, max_steps, plan)
         flags, many = Call(*varies, False, False), tuple(jax.tree.leaves(varies[0]))  # type: ignore[call-arg]
-        solutions = implicit.differentiable(lambda call: run(call, flags), call, many)
-        plans = [str(call.plan)]
+        solve_all = on_host.moved(venue.move, functools.partial(run, flags=flags))
+        solutions = implicit.differentiable(solve_all, call, many)
     else:
-        kinked = Rounds(lifting, use, (given.size,), Request(*varies))
-        job = kinked.job(asked, method)
-        solutions = kinked.solution(job, functools.partial(kinked.search, run=run))
-        pairs = zip(job.plans, (model, lifting.model(model, lifting.blank_modes())), strict=True)
-        plans = [log.plan(plan, solved, model) for plan, solved in pairs if plan]
+        kinked = Rounds(lifting, venue.use, (given.size,), Request(*varies))
+        search = on_host.moved(venue.move, functools.partial(kinked.search, run=run))
+        solutions = kinked.solution(kinked.job(asked, method), search)
     if verbose:
-        log.batch("\n".join([log.summary(model, lifting), *plans]), solutions)
+        lines = log.summary(model, lifting, venue.reason), *dict.fromkeys(plans)
+        log.batch("\n".join(lines), solutions)
     return solutions

@@ -1,5 +1,6 @@
 """Runs a solve with kinks in rounds, each of which solves the user's program or the smooth one."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -32,7 +33,7 @@ from .._run.watching import View
 
 _NUMBERS_AT_ONCE = 2**15  # The lanes that are reviewed together have about so many rows in all.
 
-#: It solves one round's call, and skips a lane whose limit is negative.
+#: A runner solves one round's call, and skips a lane whose limit is negative.
 #: For a batch, it is also told which parts have the lanes' axis.
 Runner = Callable[[Call, Call | None, View], Solution]
 
@@ -64,42 +65,46 @@ class Rounds:
         job = Job(asked, method, [None, None])
         if solving.is_for_later(job):
             for which in (0, 1):
-                self.call(job, self._blank(), which)
+                self._plan(job, which)
         return job
 
     def call(self, job: Job, now: Course, which: int) -> Call:
-        """That of the user's program if `which` is 0, and of the smooth one if it is 1."""
+        """The call of the user's program if `which` is 0, and of the smooth one if it is 1."""
         model, start, tol, _ = job.asked
         if which:
             model, start = self.lifting.model(model, now.modes), now.start
-        if job.plans[which] is None:
-            flags = self._flags(which)
-            # A norm's floor is data, which the plan must not count on being absent.
-            planned = self.lifting.model(job.asked.model, self._blank().modes) if which else model
+        return Call(model, start, job.method, tol, now.limits[which], self._plan(job, which))
+
+    def _plan(self, job: Job, which: int) -> Plan:
+        if (plan := job.plans[which]) is None:
+            model, flags = job.asked.model, self._flags(which)
+            if which:  # A norm's floor is data, which the plan must not count on being absent.
+                model = self.lifting.model(model, self.lifting.blank_modes(self.lanes))
             use = self.use._replace(varies=flags.model.numbers() if flags else ())
-            job.plans[which] = planner.plan(planned, job.method, use)
-        return Call(model, start, job.method, tol, now.limits[which], job.plans[which])  # type: ignore[arg-type]
+            plan = job.plans[which] = planner.plan(model, job.method, use)
+        return plan
 
     @settings.own()
     def search(self, job: Job, run: Runner) -> Course:
         """Runs rounds until every lane is done."""
         later, now = solving.is_for_later(job), self._blank()
-        found = [now.answer, now.lifted]
+        asked, model = job.asked, job.asked.model
+        found, each_lane = [now.answer, now.lifted], functools.partial(self._each_lane, model)
 
         def solved(now: Course, which: int) -> Solution:
-            view = View(job.asked.model, now.answer.steps)
+            view = View(model, now.answer.steps)
             return run(self.call(job, now, which), self._flags(which), view)
 
         # A function that may be smooth is solved first, so that it need not pay for a review.
-        if not later and self.lifting.is_doubtful and not job.asked.start.warm:
-            now = _as_written(now, job.asked.max_steps)
+        if not later and self.lifting.is_doubtful and not asked.start.warm:
+            now = _as_written(now, asked.max_steps)
             found[0] = solved(now, 0)
-            if not _any(self._each_lane(course.needs_review, job.asked, found[0]), lambda a: a):
+            if not _any(each_lane(course.needs_review, asked, found[0]), lambda a: a):
                 return now._replace(answer=found[0])
-        least = self._each_lane(_least_sizes, job.asked)
+        least = each_lane(least_sizes, model, asked.start)
 
         def one_round(carry: tuple[Course, list[Solution]]) -> tuple[Course, list[Solution]]:
-            now = self._each_lane(course.review, job.asked, least, carry[0], *carry[1])
+            now = each_lane(course.review, asked, least, carry[0], *carry[1])
             wanted = (later or _any(limit, lambda a: a >= 0) for limit in now.limits)
             return now, [solved(now, k) if due else carry[1][k] for k, due in enumerate(wanted)]
 
@@ -147,15 +152,21 @@ class Rounds:
             model, start = self.lifting.model(model, Modes(True, True, True), False), True  # type: ignore[arg-type,assignment]
         return Call(model, start, False, False, True, False)  # type: ignore[arg-type]
 
-    def _each_lane(self, function: Callable[..., Any], asked: Request, *own: PyTree) -> Any:
-        """`function(lifting, asked, *own)`, compiled. In a batch, `own` has the lanes' axis."""
-        where = self.use.placement
-        if self.varies is None:
-            plain = solving.is_for_later((asked, own)) or where.accelerator
-            options = () if plain else xla_cpu.quick_compilation(asked.model, False)
-            return compiled(function, self.lifting, options=options)(asked, *own)
-        width = max(1, _NUMBERS_AT_ONCE // (len(self.lifting.owner) + asked.model.size))
-        lanes = split((np.zeros(self.lanes, bool), asked, own), (True, self.varies, True))
+    def _each_lane(self, model: Model, function: Callable[..., Any], *arguments: PyTree) -> Any:
+        """`function(lifting, *arguments)`, compiled. `model` is the user's.
+
+        In a batch, the user's request and its parts vary as they were given. All other arguments
+        have the lanes' axis.
+        """
+        where, varies = self.use.placement, self.varies
+        if varies is None:
+            plain = solving.is_for_later(arguments) or where.accelerator
+            options = () if plain else xla_cpu.quick_compilation(model, False)
+            return compiled(function, self.lifting, options=options)(*arguments)
+        given = {Request: varies, Model: varies.model, Start: varies.start}
+        flags = tuple(given.get(type(argument), True) for argument in arguments)
+        width = max(1, _NUMBERS_AT_ONCE // (len(self.lifting.owner) + model.size))
+        lanes = split((np.zeros(self.lanes, bool), arguments), (True, flags))
         return chunks.run(
             compiled(_mapped, function, self.lifting), *lanes, where, width, width, False
         )
@@ -201,14 +212,10 @@ def _mapped(
     function: Callable[..., Any], lifting: Lifting, shared: Shared, own: list[Array], _: Array
 ) -> PyTree:
     def on_lane(lane: list[Array]) -> PyTree:
-        _, asked, rest = shared.fill(lane)  # The first leaf only ensures that there are lanes.
-        return function(lifting, asked, *rest)
+        _, arguments = shared.fill(lane)  # The first leaf only ensures that there are lanes.
+        return function(lifting, *arguments)
 
     return jax.vmap(on_lane)(own)
-
-
-def _least_sizes(lifting: Lifting, asked: Request) -> Array:
-    return least_sizes(lifting, asked.model, asked.start)
 
 
 def _any(array: Array, test: Callable[[Any], Any]) -> bool:

@@ -1,24 +1,25 @@
 """Takes one checked problem through its plan, its run and its derivative rule."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
-import jax
 from jax import Array
 
 from .._core.solution import Solution
-from .._kinks.course import Course, Request
+from .._kinks.course import Request
 from .._methods.method import Method
-from .._plan import placement, planner
-from .._plan.plan import Stage
+from .._plan import hosting, placement, planner
 from .._plan.planner import Use
 from .._problem.model import Model
 from .._problem.start import Start
 from .._recover import implicit
-from .._run import log, solving, watching
-from .._run.call import Call, blank_solutions
-from .._run.watching import Sight, View, Watcher
+from .._run import log, on_host, solving
+from .._run.call import Call
+from .._run.watching import Watcher
 from . import rounds
-from .rounds import Job, Rounds
+from .audience import Audience
+from .rounds import Rounds
 
 
 def solve(
@@ -33,42 +34,23 @@ def solve(
     model, lifting = rounds.examine(model, method)
     given = model, start, method, tol, max_steps
     use = Use(placement.of_one(given), repeated=solving.is_for_later(given))
+    use, venue, move = hosting.choose(model, method, use, start.x, given)
+    audience = None
+    if verbose or watcher:
+        heading = log.summary(model, lifting, venue) if verbose else ""
+        audience = Audience(heading, watcher and on_host.at_home(move, watcher))
 
-    def watched(staged: bool, call: Call, view: View | None = None) -> Solution:
-        def watch(stage: Stage, sight: Sight) -> None:
-            if verbose:
-                log.step(call, stage, sight)
-            if watcher:
-                watcher(stage, sight)
-
-        if verbose:
-            log.heading(log.plan(call.plan, call.model, view.model if view else None))
-        return watching.run(call, watch, staged, view)
-
-    def watched_round(staged: bool, call: Call, _: None, view: View) -> Solution:
-        if not staged:
-            return watched(staged, call, view)
-        run, blank = functools.partial(watched, staged, call, view), blank_solutions(call.model, ())
-        return jax.lax.cond(call.max_steps >= 0, run, lambda: blank)
-
-    def logged(staged: bool, work: Call | Job) -> Solution | Course:
-        if verbose:
-            log.heading(log.summary(model, lifting))
-        if isinstance(work, Call):
-            found = solution = watched(staged, work)
-        else:
-            found = kinked.search(work, functools.partial(watched_round, staged))  # type: ignore[assignment]
-            solution = found.answer  # type: ignore[attr-defined]
-        if verbose:
-            log.footer(solution)
-        return found
-
-    shown = functools.partial(solving.in_order, logged) if verbose or watcher else None
     if lifting is None:
         call = Call(*given, planner.plan(model, method, use))
-        return implicit.differentiable(shown or solving.one, call, None)
+        run = audience.solve if audience else solving.one
+        return implicit.differentiable(on_host.moved(move, run), call, None)
     kinked = Rounds(lifting, use)
-    quiet = functools.partial(kinked.search, run=lambda call, *_: solving.one(call, skips=True))
-    return kinked.solution(
-        kinked.job(Request(model, start, tol, max_steps), method), shown or quiet
-    )
+    search: Callable[..., Any] = functools.partial(kinked.search, run=_quiet_round)
+    if audience:
+        search = functools.partial(audience.search, kinked)
+    job = kinked.job(Request(model, start, tol, max_steps), method)
+    return kinked.solution(job, on_host.moved(move, search))
+
+
+def _quiet_round(call: Call, *_: object) -> Solution:
+    return solving.one(call, skips=True)

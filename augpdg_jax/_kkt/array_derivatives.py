@@ -17,12 +17,12 @@ class FirstOrder(NamedTuple):
 
     objective: Array
     rows: Array
-    gradient: Array  # This is the objective's.
+    gradient: Array  # This is the objective's gradient.
     residual: Array  # This is the Lagrangian's gradient.
 
 
 class Matrices(NamedTuple):
-    """What is not finite is zero in these."""
+    """An entry that is not finite is zero in these matrices."""
 
     jacobian: Array
     hessian: Array
@@ -36,7 +36,7 @@ def first_order(model: Model, x: Array, y: Array, weight: Array) -> FirstOrder:
 
 
 def second_order(model: Model, x: Array, y: Array, weight: Array) -> tuple[FirstOrder, Matrices]:
-    """It takes one derivative product a variable, in reverse mode, so a `custom_vjp` works."""
+    """This takes one derivative product a variable, in reverse mode, so a `custom_vjp` works."""
 
     def residual(x: Array, y: Array) -> tuple[Array, FirstOrder]:
         found = first_order(model, x, y, weight)

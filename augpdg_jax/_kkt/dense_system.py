@@ -3,11 +3,15 @@
 With `b` positive the multipliers can be eliminated, which leaves the Schur complement
 `H + diag(a) + J' diag(1 / b) J`. Its Cholesky factor exists just when the KKT matrix has the right
 inertia (Sylvester's law).
+
+The matrices have the lanes last, as the vectors do, and a product is a sum of multiples. XLA fuses
+such a sum with its neighbours. A `dot` would want the lanes first, and every vector on its way to
+or from one would be transposed by a kernel of its own.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +24,7 @@ from .._linalg.dense import DIAGONAL_SHIFT
 from .._problem.model import Model
 from .array_derivatives import Matrices, second_order
 from .backend import Backend
-from .system import Kinds, Values, eliminated, row_count, sides, with_bounds
+from .system import Degrees, Kinds, Values, eliminated, row_count, sides, with_bounds
 
 _FORMS: dict[str, Callable[[Array], Array]] = {
     "plain": lambda a: a,
@@ -28,16 +32,11 @@ _FORMS: dict[str, Callable[[Array], Array]] = {
     "pattern": lambda a: (a != 0).astype(a.dtype),
     "structure": jnp.ones_like,
 }
-_REDUCTIONS: dict[str, Callable[[Array], Array]] = {
-    "sum": lambda a: jnp.sum(a, axis=0),
-    "max": lambda a: jnp.max(a, axis=0, initial=0) + jnp.sum(jnp.where(jnp.isnan(a), a, 0), axis=0),
-    "log": lambda a: jnp.sum(jnp.log(a), axis=0),
-}
 
 
 class Factor(NamedTuple):
-    matrices: Matrices  # These have the lanes first, as batched linear algebra wants them.
-    cholesky: Array
+    cholesky: Array  # This alone has the lanes first, as batched linear algebra wants them.
+    matrices: Matrices
     b: Array
 
 
@@ -47,18 +46,20 @@ class DenseSystem:
     """The constraints are eliminated, which leaves a matrix for Cholesky's method."""
 
     shared: Shared
-    own: list[Array]  # each lane's part of the model, with the lanes first
+    own: list[Array]  # This is each lane's part of the model, with the lanes first.
     lower: Array
     upper: Array
+    degrees: Degrees = field(metadata={"static": True})
+    branches_cheaply: ClassVar[bool] = False
 
     @property
     def _model(self) -> Model:
-        """For its shapes."""
+        """Only the shapes of this model may be used."""
         return self.shared.fill(self.own)
 
     @property
     def kinds(self) -> Kinds:
-        return Kinds.of(self._model, row_count(self._model))
+        return Kinds.of(self._model, row_count(self._model), *self.degrees)
 
     def call(
         self,
@@ -75,7 +76,7 @@ class DenseSystem:
 
     def blank(self) -> Matrices:
         (n, width), m = self.lower.shape, self._model.program.rows.size
-        return Matrices(*(jnp.zeros((width, k, n), self.lower.dtype) for k in (m, n)))
+        return Matrices(*(jnp.zeros((k, n, width), self.lower.dtype) for k in (m, n)))
 
     def evaluate(
         self, matrices: Matrices, x: Array, y: Array, weight: Array
@@ -86,7 +87,8 @@ class DenseSystem:
             rows, diagonal = with_bounds(model, x, at.rows), jnp.diagonal(found.hessian)
             return found, Values(at.objective[None], rows, at.gradient, at.residual, diagonal)
 
-        matrices, values = jax.vmap(lane, (0, 1, 1, 1), (0, 1))(self.own, x, y, weight)
+        found = jax.vmap(lane, (0, 1, 1, 1))(self.own, *map(_by_rows, (x, y, weight)))
+        matrices, values = jax.tree.map(_lanes_last, found)
         return matrices, values._replace(residual=values.residual + self._of_bounds(y, "plain"))
 
     def _signs(self, form: str) -> list[int]:
@@ -99,32 +101,34 @@ class DenseSystem:
         return sum(terms, jnp.zeros_like(self.lower))
 
     def jacobian(self, matrices: Matrices, v: Array, form: str = "plain") -> Array:
-        rows = _times("lij,jl->il", _FORMS[form](matrices.jacobian), v)
+        rows = _product(matrices.jacobian, v, 1, form)
         return jnp.concatenate([rows, *(sign * v for sign in self._signs(form))])
 
     def transposed(self, matrices: Matrices, w: Array, form: str = "plain") -> Array:
-        jacobian = _FORMS[form](matrices.jacobian)
-        return _times("lij,il->jl", jacobian, w[: jacobian.shape[1]]) + self._of_bounds(w, form)
+        jacobian = matrices.jacobian
+        return _product(jacobian, w[: len(jacobian)], 0, form) + self._of_bounds(w, form)
 
     def hessian(self, matrices: Matrices, v: Array, form: str = "plain") -> Array:
-        return _times("lij,jl->il", _FORMS[form](matrices.hessian), v)
+        return _product(matrices.hessian, v, 1, form)
 
     def factor(self, matrices: Matrices, a: Array, b: Array) -> tuple[Factor, Array]:
         jacobian, hessian = matrices
-        weighted = jacobian / b[: jacobian.shape[1]].T[..., None]
-        matrix = hessian + _times("lki,lkj->lij", jacobian, weighted)
-        diagonal = (a + self._of_bounds(1 / b, "magnitude")).T
-        shift = DIAGONAL_SHIFT * jnp.finfo(a.dtype).eps
-        diagonal += shift * jnp.abs(jnp.diagonal(matrix, axis1=1, axis2=2))
-        cholesky = jax.lax.linalg.cholesky(matrix + jax.vmap(jnp.diag)(diagonal))
+        weighted = _lanes_first(jacobian / jnp.sqrt(b[: len(jacobian), None]))
+        matrix = jnp.einsum("lki,lkj->lij", weighted, weighted, precision="highest")
+        matrix += _lanes_first(hessian)
+        added = _lanes_first(a + self._of_bounds(1 / b, "magnitude"))[:, None]
+        added += DIAGONAL_SHIFT * jnp.finfo(a.dtype).eps * jnp.abs(matrix)
+        matrix += jnp.where(jnp.eye(len(a), dtype=bool)[None], added, 0)
+        cholesky = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
         definite = jnp.all(jnp.diagonal(cholesky, axis1=1, axis2=2) > 0, axis=1)
-        return Factor(matrices, cholesky, b), definite[None]
+        return Factor(cholesky, matrices, b), definite[None]
 
     def solve(self, factor: Factor, top: Array, bottom: Array) -> tuple[Array, Array]:
-        matrices, cholesky, b = factor
+        cholesky, matrices, b = factor
 
         def inverse(target: Array) -> Array:
-            return jax.scipy.linalg.cho_solve((cholesky, True), target.T[..., None])[..., 0].T
+            columns = _lanes_first(target)[..., None]
+            return _lanes_last(jax.scipy.linalg.cho_solve((cholesky, True), columns)[..., 0])
 
         return eliminated(self, matrices, inverse, b, top, bottom)
 
@@ -137,6 +141,8 @@ class DenseSystem:
 class DenseBackend(Backend):
     """Array derivatives and a dense Cholesky factorisation, with the method compiled by XLA."""
 
+    degrees: Degrees = field(default=Degrees(), metadata={"static": True})
+
     def sizes(self, model: Model) -> tuple[int, int]:
         return model.program.variables.size, row_count(model)
 
@@ -147,8 +153,50 @@ class DenseBackend(Backend):
         return lanes
 
     def system(self, shared: Shared, own: list[Array], lanes: int, threaded: bool) -> DenseSystem:
-        return DenseSystem(shared, own, *self.bounds(shared, own, lanes))
+        lower, upper = self.bounds(shared, own, lanes)
+        return DenseSystem(shared, own, lower, upper, self.degrees)
 
 
-def _times(pattern: str, a: Array, b: Array) -> Array:
-    return jnp.einsum(pattern, a, b, precision="highest")
+def _apart(arrays: PyTree) -> PyTree:
+    """Keeps XLA from fusing across this point.
+
+    It unrolls a short sum together with all that it has fused into it. Such kernels take most of
+    its time to compile, whereas plain sums are short, and equal ones are compiled only once.
+    """
+    return jax.lax.optimization_barrier(arrays)
+
+
+def _product(matrix: Array, vector: Array, axis: int, form: str) -> Array:
+    terms = _FORMS[form](matrix) * jnp.expand_dims(_apart(vector), 1 - axis)
+    return _apart(jnp.sum(terms, axis))
+
+
+def _sum(array: Array) -> Array:
+    return _apart(jnp.sum(_apart(array), 0))
+
+
+def _largest(array: Array) -> Array:
+    """XLA's maximum may drop a NaN. So this compares bits, as which a NaN exceeds every number."""
+    sizes = jnp.where(array < 0, 0, jnp.abs(array))
+    bits = jax.lax.bitcast_convert_type(sizes, f"int{8 * array.dtype.itemsize}")
+    return jax.lax.bitcast_convert_type(_apart(jnp.max(_apart(bits), 0, initial=0)), array.dtype)
+
+
+_REDUCTIONS: dict[str, Callable[[Array], Array]] = {
+    "sum": _sum,
+    "max": _largest,
+    "log": lambda array: _sum(jnp.log(array)),
+}
+
+
+def _by_rows(array: Array) -> Array:
+    """XLA would pass a library's layout on to all arrays near it. A flat array has only one."""
+    return _apart(array.ravel()).reshape(array.shape)
+
+
+def _lanes_first(array: Array) -> Array:
+    return jnp.moveaxis(_by_rows(array), -1, 0)
+
+
+def _lanes_last(array: Array) -> Array:
+    return _by_rows(jnp.moveaxis(array, 0, -1))

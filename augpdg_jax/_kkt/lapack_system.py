@@ -7,7 +7,7 @@ so that one native function serves all problems.
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from .._linalg import dense
 from .._problem.model import Model
 from .array_derivatives import Matrices, first_order, second_order
 from .backend import Backend
-from .system import Kinds, Values, eliminated, padded
+from .system import Degrees, Kinds, Values, eliminated, padded
 
 
 class Evaluation(NamedTuple):
@@ -43,7 +43,13 @@ class LapackSystem:
     kinds: Kinds
     lower: Array
     upper: Array
-    given: Any = None  # This is an `Evaluation`, or `None` before the first pass.
+    given: Evaluation | None = None  # There is none before the first pass.
+    branches_cheaply: ClassVar[bool] = True
+
+    @property
+    def _evaluation(self) -> Evaluation:
+        assert self.given is not None
+        return self.given
 
     def call(
         self,
@@ -56,11 +62,11 @@ class LapackSystem:
             function, static, self.lower, self, *arguments, threaded=False, memory=memory
         )
 
-    def blank(self) -> Any:
-        return self.given.matrices
+    def blank(self) -> Array:
+        return self._evaluation.matrices
 
     def evaluate(self, matrices: Array, x: Array, y: Array, weight: Array) -> tuple[Array, Values]:
-        return self.given.matrices, self.given.values
+        return self._evaluation.matrices, self._evaluation.values
 
     def jacobian(self, matrices: Array, v: Array, form: str = "plain") -> Array:
         return dense.jacobian(matrices, v, len(self.kinds.bound), form)
@@ -77,7 +83,7 @@ class LapackSystem:
 
     def solve(self, factor: Factor, top: Array, bottom: Array) -> tuple[Array, Array]:
         inverse = functools.partial(dense.solve, factor.cholesky)
-        return eliminated(self, self.given.matrices, inverse, factor.b, top, bottom)
+        return eliminated(self, self._evaluation.matrices, inverse, factor.b, top, bottom)
 
     def reduce(self, kinds: str, *arrays: Array) -> list[Array]:
         return reduce(kinds.split(), arrays)
@@ -88,8 +94,7 @@ class LapackSystem:
 class LapackBackend(Backend):
     """Array derivatives, which XLA evaluates between the native passes, and LAPACK's Cholesky."""
 
-    linear: bool = field(metadata={"static": True})  # Whether the constraints are.
-    quadratic: bool = field(metadata={"static": True})  # Whether the objective is at most that too.
+    degrees: Degrees = field(metadata={"static": True})
 
     def sizes(self, model: Model) -> tuple[int, int]:
         """Native code would take one variable for a scalar, so there are at least two."""
@@ -104,8 +109,9 @@ class LapackBackend(Backend):
 
     def system(self, shared: Shared, own: list[Array], lanes: int, threaded: bool) -> LapackSystem:
         model = shared.fill(own)
-        kinds = Kinds.of(model, self.sizes(model)[1], self.linear, self.quadratic)
-        return LapackSystem(kinds, *self.bounds(shared, own, lanes))
+        kinds = Kinds.of(model, self.sizes(model)[1], *self.degrees)
+        lower, upper = self.bounds(shared, own, lanes)
+        return LapackSystem(kinds, lower, upper)
 
     def constant_matrices(self, shared: Shared, own: list[Array], lanes: int) -> Matrices:
         """A quadratic program's matrices, with the lanes first."""

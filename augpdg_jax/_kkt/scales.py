@@ -1,7 +1,7 @@
 """Measures a problem's scales from the matrices of its KKT system."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,11 +10,11 @@ from .._core.arrays import finite_or, ratio
 from .._problem import constants as tuned
 from .._problem.equilibration import AtStart, Terms, count, equilibrated, without_rounding
 from .._problem.scales import FirstScales, objective_change, variable_scales
-from .system import System, Values
+from .system import AnyMatrices, System, Values
 
 
 def first_scales(
-    system: System, matrices: Any, x: Array, at: Values, shift: Array, thorough: Array
+    system: System, matrices: AnyMatrices, x: Array, at: Values, shift: Array, thorough: Array
 ) -> Array:
     """The variables' first scales. `at` is the functions at `x + shift`, inside the bounds."""
     free, rows = system.lower < system.upper, (at.rows > -jnp.inf) & ~system.kinds.bound
@@ -54,14 +54,14 @@ def first_scales(
 
 class Scales(NamedTuple):
     variables: Array
-    terms: Array  # for each variable, the size of the terms of `J' y`
-    constraints: Array  # for each, how much it changes over those scales
-    objective: Array  # how much the objective changes over one of them, on average
+    terms: Array  # This is the size of the terms of `J' y`, for each variable.
+    constraints: Array  # Each constraint changes by this much over the variables' scales.
+    objective: Array  # The objective changes by this much over one variable's scale, on average.
 
 
 def local_scales(
     system: System,
-    matrices: Any,
+    matrices: AnyMatrices,
     x: Array,
     y: Array,
     gradient: Array,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -27,11 +27,12 @@ class SparseSystem:
     """It holds none of the user's code, so all problems share what is compiled for it."""
 
     tables: Tables
-    slots: Array  # a table that is as long as the tape's memory, and is never read
+    slots: Array  # This table is as long as the tape's memory, and is never read.
     data: Array
     lower: Array
     upper: Array
     threaded: bool = field(default=True, metadata={"static": True})
+    branches_cheaply: ClassVar[bool] = True
 
     @property
     def kinds(self) -> Kinds:
@@ -47,7 +48,7 @@ class SparseSystem:
         *arguments: PyTree,
         memory: Packed | None = None,
     ) -> PyTree:
-        system = replace(self, threaded=True)  # Otherwise each value would be compiled.
+        system = replace(self, threaded=True)  # One compilation serves both settings.
         return native.call(
             function, static, self.lower, system, *arguments, threaded=self.threaded, memory=memory
         )

@@ -36,16 +36,16 @@ from .system import Kinds, all_rows, padded, row_count, sides
 
 
 class Limits(NamedTuple):
-    operations: int  # in recording the tape
-    fill: float  # entries of the factor
+    operations: int  # Recording the tape may take so many operations.
+    fill: float  # The factor may have so many entries.
 
 
 class Knowledge(NamedTuple):
     """What may be counted on, of one of a model's leaves."""
 
     values: np.ndarray | None = None
-    present: np.ndarray | None = None  # the entries that may differ from `absent`
-    absent: float = 0  # infinite, for a bound
+    present: np.ndarray | None = None  # This is true for each entry that may differ from `absent`.
+    absent: float = 0  # The other entries have this value, which is infinite for a bound.
 
 
 class Tables(NamedTuple):
@@ -68,12 +68,14 @@ class Structure:
     rows: int
     slots: int
     data_size: int
-    dtype: np.dtype  # of the tape and the solve: the model's, or float64 if a function needs that
-    digest: bytes  # of the fields that are not compared
-    nonzeros: tuple[int, int, int] = field(compare=False)  # Jacobian, Hessian's triangle, factor
+    dtype: np.dtype  # The solve works in the model's dtype, or in float64 if a function does.
+    digest: bytes  # This digest stands for the fields that are not compared.
+    # These count the nonzeros of the Jacobian, of the Hessian's triangle, and of the factor.
+    nonzeros: tuple[int, int, int] = field(compare=False)
     scope: Scope = field(compare=False)
     hoisted: tuple[Place, ...] = field(compare=False)
-    picks: list[np.ndarray] = field(compare=False)  # of each leaf and each hoisted value
+    # The tape reads these entries of each leaf, and then of each hoisted value.
+    picks: list[np.ndarray] = field(compare=False)
     constants: np.ndarray = field(compare=False)
 
     def data(self, model: Model) -> Array:
@@ -112,28 +114,27 @@ def analyse(
     outputs = recorder.record([*leaves, x[:n], y[:m], weight, direction])
     objective, values, gradient, residual, hessian_product, jacobian_product = outputs
 
-    both = linear.coefficients(
+    entries = linear.coefficients(
         graph, np.concatenate([hessian_product, jacobian_product]), direction
     )
-    is_linear = not graph.dependence(both.places[both.rows >= n]) & POINT
-    is_quadratic = not (graph.dependence(both.places) & POINT or graph.is_piecewise())
+    is_linear = not graph.dependence(entries.places[entries.rows >= n]) & POINT
+    is_quadratic = not (graph.dependence(entries.places) & POINT or graph.is_piecewise())
     kinds = Kinds.of(model, rows, is_linear, is_quadratic)
-    both = both.where(both.rows >= both.columns)
+    entries = entries.where(entries.rows >= entries.columns)
     too_full = TooMuchFill(f"its factor has more than {limits.fill:,.0f} entries")
-    if np.count_nonzero(both.rows > both.columns) > limits.fill:
+    if np.count_nonzero(entries.rows > entries.columns) > limits.fill:
         raise too_full
     if not kinds.regular:
-        both = both._replace(places=graph.apply("finite_part", both.places))
-    hessian, jacobian = both.where(both.rows < n), both.where(both.rows >= n)
+        entries = entries._replace(places=graph.apply("finite_part", entries.places))
+    hessian, jacobian = entries.where(entries.rows < n), entries.where(entries.rows >= n)
     jacobian = jacobian._replace(rows=jacobian.rows - n)
 
     on_diagonal, diagonal = hessian.rows == hessian.columns, np.full(variables, ZERO, np.int32)
     diagonal[hessian.rows[on_diagonal]] = hessian.places[on_diagonal]
     values = np.pad(values, (0, rows - m), constant_values=graph.constant(-np.inf))
     gradient, residual = (np.pad(a, (0, variables - n)) for a in (gradient, residual))
-    results = np.concatenate(
-        [objective.reshape(1), values, gradient, residual, diagonal]
-    )  # as `Values`
+    # The results are in the order of the fields of `Values`.
+    results = np.concatenate([objective.reshape(1), values, gradient, residual, diagonal])
     order = _by_locality(results, jacobian, hessian, rows, variables)
     plan = schedule(graph, np.concatenate([x, y, weight]), order, guard=not kinds.regular)
 

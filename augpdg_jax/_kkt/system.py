@@ -5,7 +5,7 @@ Every array is `[entries, lanes]`. The constraints are the inequalities, the equ
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,15 @@ from jax import Array
 from .._core.packing import Packed
 from .._problem.model import Model
 
-_HEADROOM = 1e3  # below the largest float, so that a sum with such an entry stays finite
+# A rigid entry lies this factor below the largest float, so that a sum with it stays finite.
+_HEADROOM = 1e3
+
+#: Each kind of system has its own form of the Jacobian and the Hessian, and of their factor. Other
+#: code only hands them back to it.
+AnyMatrices: TypeAlias = Any
+AnyFactor: TypeAlias = Any
+#: These truth values are NumPy's where XLA compiles the method, and are traced for native code.
+Flags: TypeAlias = Any
 
 
 class Values(NamedTuple):
@@ -23,20 +31,27 @@ class Values(NamedTuple):
 
     objective: Array
     rows: Array
-    gradient: Array  # of the objective
-    residual: Array  # the Lagrangian's gradient
-    diagonal: Array  # of its Hessian
+    gradient: Array  # This is the objective's gradient.
+    residual: Array  # This is the Lagrangian's gradient.
+    diagonal: Array  # This is the diagonal of the Lagrangian's Hessian.
+
+
+class Degrees(NamedTuple):
+    """What is known of the functions as polynomials."""
+
+    linear: bool = False  # Whether all constraints are linear.
+    quadratic: bool = False  # Whether the problem is a quadratic program.
 
 
 class Kinds(NamedTuple):
     """What all lanes share."""
 
-    inequality: Any  # for each constraint, bounds included
-    bound: Any
-    linear: Any  # whether all constraints are known to be
-    quadratic: Any  # and the objective to be at most that
-    regular: Any  # whether no function has a singularity
-    rough: Any  # Whether a function may have kinks or jumps.
+    inequality: Flags  # This is true for each constraint that is an inequality or a bound.
+    bound: Flags  # This is true for each constraint that is a bound.
+    linear: Flags  # Whether all constraints are known to be linear.
+    quadratic: Flags  # Whether the problem is known to be a quadratic program.
+    regular: Flags  # Whether no function has a singularity.
+    rough: Flags  # Whether a function may have kinks or jumps.
 
     @classmethod
     def of(cls, model: Model, rows: int, linear: bool = False, quadratic: bool = False) -> "Kinds":
@@ -57,6 +72,9 @@ class System(Protocol):
     A product takes the `plain` matrix, its `magnitude`, or ones in place of its nonzeros
     (`pattern`) or of all that may be nonzero (`structure`).
     """
+
+    #: Whether a branch is a mere jump. In XLA's code for an accelerator, it makes the host wait.
+    branches_cheaply: ClassVar[bool]
 
     @property
     def kinds(self) -> Kinds: ...
@@ -79,18 +97,23 @@ class System(Protocol):
         memory.
         """
 
-    def blank(self) -> Any:
+    def blank(self) -> AnyMatrices:
         """Matrices for the first `evaluate` to write in."""
 
-    def evaluate(self, matrices: Any, x: Array, y: Array, weight: Array) -> tuple[Any, Values]: ...
-    def jacobian(self, matrices: Any, v: Array, form: str = "plain") -> Array: ...
-    def transposed(self, matrices: Any, w: Array, form: str = "plain") -> Array: ...
-    def hessian(self, matrices: Any, v: Array, form: str = "plain") -> Array: ...
+    def evaluate(
+        self, matrices: AnyMatrices, x: Array, y: Array, weight: Array
+    ) -> tuple[AnyMatrices, Values]: ...
+    def jacobian(self, matrices: AnyMatrices, v: Array, form: str = "plain") -> Array: ...
+    def transposed(self, matrices: AnyMatrices, w: Array, form: str = "plain") -> Array: ...
+    def hessian(self, matrices: AnyMatrices, v: Array, form: str = "plain") -> Array: ...
 
-    def factor(self, matrices: Any, a: Array, b: Array) -> tuple[Any, Array]:
-        """Of `[[H + diag(a), J'], [J, -diag(b)]]`, and whether `H + a + J' J / b` is definite."""
+    def factor(self, matrices: AnyMatrices, a: Array, b: Array) -> tuple[AnyFactor, Array]:
+        """Factorises `[[H + diag(a), J'], [J, -diag(b)]]`.
 
-    def solve(self, factor: Any, top: Array, bottom: Array) -> tuple[Array, Array]: ...
+        It also returns whether `H + a + J' J / b` is positive definite.
+        """
+
+    def solve(self, factor: AnyFactor, top: Array, bottom: Array) -> tuple[Array, Array]: ...
 
     def reduce(self, kinds: str, *arrays: Array) -> list[Array]:
         """For each word of `kinds`: an array's `sum`, its `max` with zero, or its sum of `log`s."""
@@ -132,7 +155,7 @@ def padded(array: Array, length: int) -> Array:
 
 def eliminated(
     system: System,
-    matrices: Any,
+    matrices: AnyMatrices,
     solve: Callable[[Array], Array],
     b: Array,
     top: Array,

@@ -16,6 +16,7 @@ from .._kkt.estimate import factor_exceeds
 from .._kkt.lapack_system import LapackBackend
 from .._kkt.sparse_system import SparseBackend
 from .._kkt.structure import Knowledge, Limits, analyse
+from .._kkt.system import Degrees
 from .._linalg.ordering import TooMuchFill, clique_work
 from .._problem.model import Model
 from . import knowledge
@@ -35,9 +36,15 @@ class Choice(NamedTuple):
     route: Route
     reason: str  # This says why a tape was made, or why none was.
     worthwhile: bool  # Whether this factorisation is better than matrix-free steps.
-    work: float = 0  # XLA takes so many scalar operations for the functions, if it evaluates them.
+    work: float = 0  # If XLA evaluates the functions, that takes so many scalar operations.
 
 
+class Outline(NamedTuple):
+    degrees: Degrees
+    work: float  # One evaluation of the functions takes so many scalar operations.
+
+
+_outlines: Cache[Outline] = Cache(32)
 _choices: Cache[list[tuple[list[Knowledge], Choice]]] = Cache(32)
 
 
@@ -60,12 +67,12 @@ def choose(model: Model, varies: Sequence[Any], need: Need) -> Choice:
 
 
 def _choose(model: Model, known: list[Knowledge], need: Need) -> Choice:
-    dense, work = _survey(model, known)
-    costs = Costs(model, work, dense.quadratic, *need)
+    degrees, work = _survey(model, known)
+    costs = Costs(model, work, degrees.quadratic, *need)
     counted, most = f"its functions take about {work:,.0f} scalar operations", costs.dearest_factor
 
     def without_tape(reason: str) -> Choice:
-        return Choice(dense, Route.RELAY, reason, costs.suits_lapack, work)
+        return Choice(LapackBackend(degrees), Route.RELAY, reason, costs.suits_lapack, work)
 
     if costs.suits_arrays:
         return without_tape(f"{counted}, which arrays do faster")
@@ -80,8 +87,14 @@ def _choose(model: Model, known: list[Knowledge], need: Need) -> Choice:
     return Choice(backend, Route.NATIVE, counted, True)
 
 
-def _survey(model: Model, known: list[Knowledge]) -> tuple[LapackBackend, float]:
-    """The backend for the functions' degrees, and the scalar operations of one evaluation."""
+def outline(model: Model) -> Outline:
+    """What the functions' code alone shows. All their data is taken to be dense."""
+    return _outlines.get(
+        model.program, lambda: _survey(model, [Knowledge() for _ in model.numbers()])
+    )
+
+
+def _survey(model: Model, known: list[Knowledge]) -> Outline:
     codes = model.program.code
     terms = model.with_numbers(
         [
@@ -100,4 +113,4 @@ def _survey(model: Model, known: list[Knowledge]) -> tuple[LapackBackend, float]
     linear = all(degree <= 1 for degree in degrees.values())
     # Constant matrices are evaluated outside the bounds, which no side effect may see.
     pure = not any(code.body.jaxpr.effects for code in codes.values())
-    return LapackBackend(linear, linear and pure and objective <= 2), work
+    return Outline(Degrees(linear, linear and pure and objective <= 2), work)

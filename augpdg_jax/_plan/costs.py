@@ -11,30 +11,31 @@ from .._linalg.dense import DENSE_LIMIT
 from .._linalg.ordering import clique_work
 from .._problem.model import Model
 
-# Scalar operations that may be recorded, at about a microsecond each. A small problem that needs
-# more is better off with array derivatives. A large one has no such choice.
+# A tape may record so many scalar operations, at about a microsecond each. A small problem that
+# needs more is better off with array derivatives. A large one has no such choice.
 _OPERATIONS, _OPERATIONS_AN_ENTRY, _OPERATIONS_IF_LARGE = 1_500_000, 1000, 20_000_000
 # A tape is not tried if the functions alone take more operations than these, in all and for each
-# variable or constraint. So much for each shows matrix products or sums over data.
+# variable or constraint. So much work for each entry shows matrix products or sums over data.
 _WORK, _WORK_AN_ENTRY = 30_000, 200
 _TAPE_FOR_WORK = 3  # A tape with two derivatives is at least so many times the functions' work.
-_TAPE_FOR_DATA = 12  # It is about so many if each term of a sum over data adds to the Hessian.
-# Matrix-free steps are preferred to a tape, or to a factorisation, of so many times that work.
+_TAPE_FOR_DATA = 12  # The tape of a sum over data is about so many times the functions' work.
+# Matrix-free steps are preferred to a tape, or to a factorisation, of so many times their work.
 _TAPE_BESIDE_STEPS, _FACTOR_BESIDE_STEPS = 100, 1000
 _QUICK_FACTOR = 2e8  # A factorisation of this much work is always preferred to matrix-free steps.
 _SMALL_FACTOR = 1e7  # A sparse factorisation of this much work is always preferred to a dense one.
 _LAPACK_SPEED = 8  # LAPACK and XLA do so many multiplications while the sparse code does one.
 _TILE_SPEED = 4  # The sparse code is so many times faster for each lane in a full tile.
 
-_LARGEST_MATRIX = 2e7  # entries of a dense Jacobian and Hessian, which take some six times that
+# A dense Jacobian and Hessian have at most so many entries. A solve holds about six copies of them.
+_LARGEST_MATRIX = 2e7
 # Beyond `DENSE_LIMIT`, LAPACK still takes a problem that does not suit matrix-free steps. These
 # limit the matrices' entries, and the work of a Hessian that must be evaluated in every step.
 _LARGEST_FOR_LAPACK, _DEAREST_HESSIAN = 3e7, 1e9
 _DENSE_COPIES = 12  # The matrices must fit in memory so many times over.
 
-_BYTES_AN_OPERATION = 150  # while recording
-_BYTES_AN_ENTRY = 200  # of the factor: its value, its tables and their making, and room to spare
-_MOST_FILL = 5e7  # entries; beyond that, a factorisation takes minutes
+_BYTES_AN_OPERATION = 150  # Recording takes so many bytes for each operation.
+_BYTES_AN_ENTRY = 200  # An entry of the factor takes at most so many bytes, its tables included.
+_MOST_FILL = 5e7  # A factor with more entries than this takes minutes to compute.
 _UNDERESTIMATE = 5  # A factor is given up if it takes so many times the work that was allowed.
 
 
@@ -55,7 +56,7 @@ class Costs(NamedTuple):
 
     @property
     def suits_matrix_free_steps(self) -> bool:
-        """They are sure only if there are no constraints but bounds."""
+        """Matrix-free steps are sure only if there are no constraints but bounds."""
         return self.matrix_free and not is_small(self.model) and not self.model.program.rows.size
 
     @property

@@ -13,12 +13,13 @@ from .._core.arrays import is_readable
 from .._kkt.structure import Knowledge
 from .._problem.model import Model
 
-_FEW_INDICES = 64  # in `params`, that a tape selects by, so that new ones need no new tape
+# A tape reads up to so many indices in `params` as data, so that new ones need no new tape.
+_FEW_INDICES = 64
 _NO_BOUND = {"lower": -np.inf, "upper": np.inf}
 
 
 def of_model(model: Model, varies: Sequence[Any]) -> list[Knowledge]:
-    """One for each of its numbers. `varies` says which of those have the lanes' axis."""
+    """What is known of each of the model's numbers. `varies` says which have the lanes' axis."""
     return [
         Knowledge() if mapped or not is_readable(leaf) else _of_leaf(leaf, *role)
         for leaf, role, mapped in zip(model.numbers(), _roles(model), varies, strict=True)
@@ -26,7 +27,7 @@ def of_model(model: Model, varies: Sequence[Any]) -> list[Knowledge]:
 
 
 def _roles(model: Model) -> list[tuple[str, bool]]:
-    """For each of its numbers: where it comes from, and whether it is an index."""
+    """Where each of the model's numbers comes from, and whether it is an index."""
     codes, count = model.program.code, len(model.params)
     roles = [
         ("closure", is_index)

@@ -19,7 +19,7 @@ class Placement:
     """One device, or a mesh with the axes that the batch is split along."""
 
     accelerator: bool
-    device: Any = None  # `None` leaves the choice to JAX
+    device: Any = None  # `None` leaves the choice to JAX.
     mesh: Any = None
     axes: tuple[str, ...] = ()
 
@@ -49,8 +49,8 @@ class Placement:
                 explicit = AxisType.Explicit in self.mesh.axis_types
                 return jax.sharding.reshard(array, target) if explicit else array
             if not target.is_fully_addressable and getattr(array, "is_fully_addressable", True):
-                host = np.asarray(array)  # every process has all of it
-                return jax.make_array_from_callback(host.shape, target, host.__getitem__)
+                copy = np.asarray(array)  # Every process has the whole array.
+                return jax.make_array_from_callback(copy.shape, target, copy.__getitem__)
             return jax.device_put(array, target)
 
         return jax.tree.map(put, tree)
@@ -69,6 +69,27 @@ def is_accelerator(device: Any) -> bool:
     return device.platform != "cpu"
 
 
+def host() -> Any:
+    """The CPU, or `None` if JAX has been started without that backend."""
+    try:
+        cpus = jax.local_devices(backend="cpu")
+    except RuntimeError:
+        return None
+    return next((device for device in cpus if not is_accelerator(device)), None)
+
+
+def default_device() -> Any:
+    """JAX puts an array here unless it is committed to another device."""
+    return _default_devices()[0]
+
+
+def _default_devices() -> list[Any]:
+    default = jax.default_device.value
+    if isinstance(default, jax.Device):
+        return [default]
+    return jax.local_devices(backend=default)
+
+
 def committed(tree: PyTree) -> Array | None:
     """An array that ties a call on this pytree to its devices, if there is one."""
     arrays = (leaf for leaf in jax.tree.leaves(tree) if not is_traced(leaf))
@@ -83,15 +104,13 @@ def of_one(tree: PyTree) -> Placement:
 
 
 def choose(devices: Sequence[Any] | None, lanes: list[Any], shared: PyTree) -> Placement:
-    """The given devices; or else where the inputs are sharded; or else all local devices."""
+    """A batch runs on the given devices, or else on its inputs' mesh, or else on all devices."""
     if devices is None:
-        default = jax.default_device.value
-        local = jax.local_devices(backend=default if isinstance(default, str) else None)
-        devices = [default] if isinstance(default, jax.Device) else local
+        devices = _default_devices()
         found = _sharded(lanes, shared)
         if found:
             return Placement(is_accelerator(devices[0]), None, *found)
-        if len(devices) == 1 or is_staging():  # under `jit`, computation follows its inputs
+        if len(devices) == 1 or is_staging():  # Under `jit`, the work follows its inputs.
             return Placement(is_accelerator(devices[0]))
     devices = _checked(devices)
     if len(devices) == 1:

@@ -64,7 +64,8 @@ def plan(model: Model, method: Method, use: Use) -> Plan:
 def _choice(model: Model, use: Use, matrix_free: bool) -> Choice:
     elsewhere = use.placement.accelerator or use.portable
     if obstacle := "the tape runs on this process's CPU only" if elsewhere else probe.obstacle():
-        return Choice(DenseBackend(), Route.LOCKSTEP, obstacle, costs.is_small(model))
+        backend = DenseBackend(analysis.outline(model).degrees)
+        return Choice(backend, Route.LOCKSTEP, obstacle, costs.is_small(model))
     varies = use.varies or [False] * len(model.numbers())
     return analysis.choose(model, varies, analysis.Need(use.repeated, matrix_free))
 

@@ -10,21 +10,25 @@ from .._core import memory
 from .._problem.model import Model
 from .plan import Route
 
-_LONGEST_CHUNK = 2048  # lanes; longer chunks save no more overhead, and balance the cores worse
-_NUMBERS_A_CHUNK = 2**16  # variables and constraints in one call on a CPU, to stay in the cache
-_BYTES_A_CHUNK = 2**22  # of the lanes' own arguments, for the same reason
-# For tiles, in numbers of workspace. More hides Python's time and XLA's; less balances the cores.
-_WORK_A_CHUNK, _FEWEST_TILES, _WORK_A_VISIT = 2**23, 8, 2**18
-_TILE_BYTES, _DENSE_TILE_BYTES = 2**28, 2**22  # the most for a sparse tile, and for a dense one
-_WIDEST = 2**15  # lanes in lockstep on an accelerator: enough to fill one with small problems
-_MEMORY_SHARE = 1 / 8  # of an accelerator, for those lanes' workspace
+# A chunk of more lanes than this saves no more overhead, and balances the cores worse.
+_LONGEST_CHUNK = 2048
+# To stay in a CPU's cache, a chunk has at most so many variables and constraints, and its lanes'
+# own arguments take at most so many bytes.
+_NUMBERS_A_CHUNK, _BYTES_A_CHUNK = 2**16, 2**22
+# A chunk of tiles, and one visit to them, have about so many numbers of workspace. More would hide
+# Python's time and XLA's better, and fewer would balance the cores better.
+_WORK_A_CHUNK, _WORK_A_VISIT = 2**23, 2**18
+_FEWEST_TILES = 8  # A chunk has at least so many tiles, if their arguments fit.
+_TILE_BYTES, _DENSE_TILE_BYTES = 2**28, 2**22  # A sparse tile and a dense one take at most so much.
+_WIDEST = 2**15  # So many small problems in lockstep are enough to fill an accelerator.
+_MEMORY_SHARE = 1 / 8  # The lanes' workspace takes at most this share of an accelerator's memory.
 
 
 class Batch(NamedTuple):
     """What the widths depend on, of a call of `solve_batch`."""
 
     each: int  # Each device has so many lanes.
-    lane_bytes: int  # One lane's own arguments take so much.
+    lane_bytes: int  # One lane's own arguments take so many bytes.
 
 
 def power_of_two(limit: float, most: int) -> int:

@@ -27,7 +27,7 @@ def run(
 ) -> PyTree:
     """All lanes' results. A call takes `chunk` lanes a device, and works on `grain` at a time."""
     size = len(lanes[0])
-    if size == 0:  # a chunk in which no lane is wanted gives the shapes
+    if size == 0:  # A chunk in which no lane is wanted gives the shapes.
         zeros = [jnp.zeros((placement.count * chunk, *a.shape[1:]), a.dtype) for a in lanes]
         results = job(shared, *placement.put((zeros, np.zeros(len(zeros[0]), bool)), True))
         return jax.tree.map(lambda a: jnp.zeros((0, *a.shape[1:]), a.dtype), results)

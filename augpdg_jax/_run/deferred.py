@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
+from jax.tree_util import PyTreeDef
 
 from .._compiler.native import machine
 from .._compiler.tracing.cache import compiled
@@ -24,16 +25,16 @@ from .._core.lanes import Shared, split
 
 
 class Target(NamedTuple):
-    native: bool  # whether kernels may be called
+    native: bool  # Whether our own machine code may be called.
     accelerator: bool
 
 
 class _Job(NamedTuple):
     function: Callable[..., PyTree]
     static: tuple[Hashable, ...]
-    structure: Any
-    batched: tuple[bool, ...]  # for each leaf
-    results: tuple[jax.ShapeDtypeStruct, ...]  # of one lane
+    structure: PyTreeDef
+    batched: tuple[bool, ...]  # This is true for each leaf that has the lanes' axis.
+    results: tuple[jax.ShapeDtypeStruct, ...]  # These are the shapes of one lane's results.
 
 
 _primitive = Primitive("augpdg_lanes")

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,13 @@ from .queue import Progress, Slots
 # A tile takes new lanes once only one in so many of its lanes is running, and those have had a few
 # more passes. Lanes that are out of step with the rest make each pass dearer.
 _STRAGGLERS, _GRACE = 4, 2
+
+
+class _HasStatus(Protocol):
+    """A method's state of a tile, or its outcome. Nothing but the status is read here."""
+
+    @property
+    def status(self) -> Array: ...
 
 
 class _Settings(NamedTuple):
@@ -98,7 +105,9 @@ class Relay(Lockstep):
         call = shared.fill(own)
         n, m = call.model.program.variables.size, call.model.program.rows.size
         constant = Matrices(*(jnp.zeros((self.slots, k, n), call.model.dtype) for k in (m, n)))
-        return super().memory(shared, own), constant if call.plan.backend.quadratic else None
+        return super().memory(
+            shared, own
+        ), constant if call.plan.backend.degrees.quadratic else None
 
     def advance(self, shared: Shared, own: list[Array], slots: Slots, memory: PyTree) -> Progress:
         call, models, (packed, constant) = shared.fill(own), _models(shared, own), memory
@@ -141,32 +150,39 @@ def _state_shapes(method: TileMethod, variables: int, rows: int, dtype: np.dtype
 
 
 class _Count(NamedTuple):
-    """The passes of a visit. Each method takes the tile's state, or anything with its `status`."""
+    """Counts the passes of a visit."""
 
     passes: Array
-    for_stragglers: Array  # So many of them had only a few lanes running.
+    for_stragglers: Array  # So many passes had only a few lanes running.
 
     @classmethod
     def zero(cls) -> "_Count":
         return cls(jnp.int32(0), jnp.int32(0))
 
-    def after(self, state: Any, few: Array) -> "_Count":
+    def after(self, state: _HasStatus, few: Array) -> "_Count":
         running = jnp.sum(state.status == RUNNING, dtype=jnp.int32)
         return _Count(self.passes + 1, self.for_stragglers + (running <= few))
 
-    def goes_on(self, state: Any, most: Array) -> Array:
+    def goes_on(self, state: _HasStatus, most: Array) -> Array:
         return (
             jnp.any(state.status == RUNNING) & (self.passes < most) & (self.for_stragglers < _GRACE)
         )
 
 
-def _resumed(method: TileMethod, system: System, settings: _Settings, stored: Any) -> Any:
+def _resumed(
+    method: TileMethod, system: System, settings: _Settings, stored: _HasStatus
+) -> _HasStatus:
     fresh, x, y, warm, refusal, *_ = settings
     return select(fresh, method.begin(system, x, y, warm, refusal), stored)
 
 
 def _passes(
-    method: TileMethod, system: System, settings: _Settings, rest: Array, most: Array, stored: Any
+    method: TileMethod,
+    system: System,
+    settings: _Settings,
+    rest: Array,
+    most: Array,
+    stored: _HasStatus,
 ) -> PyTree:
     """Advances until the tile is ready for new lanes, or for `most` passes."""
 
@@ -181,12 +197,16 @@ def _passes(
     return (method.outcome(state), count.passes), state, paused
 
 
-def _first_request(method: TileMethod, system: System, settings: _Settings, stored: Any) -> PyTree:
+def _first_request(
+    method: TileMethod, system: System, settings: _Settings, stored: _HasStatus
+) -> PyTree:
     state = _resumed(method, system, settings, stored)
     return (method.request(state), method.outcome(state)), state, True
 
 
-def _one_pass(method: TileMethod, system: System, tol: Array, max_steps: Array, old: Any) -> PyTree:
+def _one_pass(
+    method: TileMethod, system: System, tol: Array, max_steps: Array, old: _HasStatus
+) -> PyTree:
     _, state = method.advance(system, tol, max_steps, system.blank(), old)
     return (method.request(state), method.outcome(state)), state, True
 

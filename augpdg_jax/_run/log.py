@@ -58,7 +58,7 @@ def _count(number: int, singular: str, plural: str) -> str:
     return f"{number:,} {singular if number == 1 else plural}"
 
 
-def summary(model: Model, lifting: Lifting | None) -> str:
+def summary(model: Model, lifting: Lifting | None, venue: str) -> str:
     program = model.program
     sizes = (
         _count(program.variables.size, "variable", "variables"),
@@ -67,7 +67,8 @@ def summary(model: Model, lifting: Lifting | None) -> str:
         "bounds" if model.has_bounds else "no bounds",
     )
     kinks = f"\nkinks: {lifting.describe()}" if lifting else ""
-    return f"problem: {', '.join(sizes)}, in {model.dtype}{kinks}"
+    device = f"\ndevice: {venue}" if venue else ""
+    return f"problem: {', '.join(sizes)}, in {model.dtype}{kinks}{device}"
 
 
 def plan(chosen: Plan, solved: Model, own: Model | None) -> str:

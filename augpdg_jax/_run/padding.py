@@ -12,14 +12,14 @@ from jax import Array
 from .._core.arrays import PyTree
 from .._plan.placement import Placement
 
-# job(shared, lanes, wanted): results for the wanted lanes, and anything for the others.
+#: `job(shared, lanes, wanted)` gives results for the wanted lanes, and anything for the others.
 Job = Callable[[PyTree, list[Any], Any], PyTree]
 
-_ALIGNMENT = 64  # bytes
+_ALIGNMENT = 64  # XLA wants an array to begin at a multiple of so many bytes.
 
 
 def padded(array: Any, size: int) -> Any:
-    """With the last lane repeated up to `size`, so that padding computes nothing unusual."""
+    """Repeats the last lane up to `size`, so that padding computes nothing unusual."""
     if len(array) == size:
         return array
     module: Any = jnp if isinstance(array, Array) else np

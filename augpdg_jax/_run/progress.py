@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-_DELAY = 1.0  # seconds before a bar that was not asked for appears
+_DELAY = 1.0  # A bar that was not asked for appears after so many seconds.
 
 
 def _in_notebook() -> bool:
@@ -21,8 +21,9 @@ def _bar(total: int, done: int) -> Any:
     if _in_notebook():
         from tqdm import notebook
 
-        kind = notebook.tqdm if notebook.IProgress else kind  # widgets, where they are installed
-    quiet = type("Bar", (kind,), {"monitor_interval": 0})  # tqdm's monitor thread would outlive it
+        kind = notebook.tqdm if notebook.IProgress else kind  # Widgets may not be installed.
+    # The bar has no monitor, since tqdm's thread for that would outlive it.
+    quiet = type("Bar", (kind,), {"monitor_interval": 0})
     return quiet(total=total, initial=done, unit=" problems")
 
 
@@ -35,7 +36,7 @@ def progress_bar(total: int, progress: bool | None) -> Iterator[Callable[[int], 
 
     def report(count: int) -> None:
         nonlocal bar, done, began
-        began = began or time.monotonic()  # at the first report, so compiling does not count
+        began = began or time.monotonic()  # The clock starts here, so compiling does not count.
         done += count
         if bar is not None:
             bar.update(count)

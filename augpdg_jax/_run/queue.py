@@ -26,7 +26,7 @@ class Slots(NamedTuple):
     real: Array  # Whether the slot holds a lane.
     fresh: Array  # Whether the slot's memory is to be ignored, since a new lane or none is there.
     previous: PyTree  # These are the lane's results before this run.
-    passes: Array  # The worker stops after so many.
+    passes: Array  # The worker stops after so many passes.
     waiting: Array  # Whether more lanes wait, so that the worker may stop before all have finished.
 
 
@@ -36,17 +36,17 @@ class Progress(NamedTuple):
     memory: PyTree
     results: PyTree
     running: Array  # This is true for each slot whose lane has not finished.
-    passes: Array  # The worker has taken so many.
+    passes: Array  # The worker has taken so many passes.
 
 
 class Worker(Hashable, Protocol):
-    """`own`, its memory and its results have the slots' axis first."""
+    """A worker is a frozen dataclass. `own` and its results have the slots' axis first."""
 
     @property
     def slots(self) -> int: ...
 
     def memory(self, shared: Shared, own: list[Array]) -> PyTree:
-        """Zeros in the shapes of all that it keeps between visits."""
+        """Zeros in the shapes of all that the worker keeps between visits."""
 
     def advance(
         self, shared: Shared, own: list[Array], slots: Slots, memory: PyTree
@@ -61,10 +61,12 @@ class State(NamedTuple):
     lanes: Array  # These are the slots' lanes.
     taken: Array  # So many lanes have left the queue. It has an axis, so that devices can stack it.
     memory: PyTree
-    results: PyTree  # These are those of all lanes.
+    results: PyTree  # These are the results of all lanes.
 
-    def is_unfinished(self, wanted: Array) -> Array:
-        return jnp.any(self.busy) | (self.taken[0] < jnp.sum(wanted, dtype=jnp.int32))
+    def running(self, wanted: Array) -> Array:
+        """How many lanes are in work. While any wait in the queue, all are counted."""
+        waiting = self.taken[0] < jnp.sum(wanted, dtype=jnp.int32)
+        return jnp.where(waiting, wanted.size, jnp.sum(self.busy, dtype=jnp.int32))
 
 
 def start(worker: Worker, shared: Shared, own: list[Array], results: PyTree) -> State:
@@ -96,6 +98,8 @@ def advance(
     limit = jnp.asarray(_NO_LIMIT if passes is None else passes)
     if not wanted.ndim:
         return _advance_one(worker, shared, wanted, state, limit)
+    if len(wanted) == worker.slots > 1:
+        return _advance_all(worker, shared, own, wanted, state, limit)
 
     def visit(data: PyTree, carry: tuple[State, Array]) -> tuple[State, Array]:
         (shared, own, order, count, limit), (state, used) = data, carry
@@ -136,7 +140,23 @@ def _advance_one(
     return State(real & found.running, state.lanes, taken, found.memory, results), found.passes
 
 
-# With one slot these use slices, since XLA cannot fuse a loop that has a gather or a scatter.
+def _advance_all(
+    worker: Worker, shared: Shared, own: list[Array], wanted: Array, state: State, limit: Array
+) -> tuple[State, Array]:
+    """Each lane has a slot of its own, so nothing need be gathered or scattered."""
+    real = state.busy | (wanted & (state.taken == 0))
+    slots = Slots(real, ~state.busy, state.results, limit, jnp.bool(False))
+    found = worker.advance(shared, own, slots, state.memory)
+
+    def kept(new: Array, old: Array) -> Array:
+        return jnp.where(jnp.expand_dims(real, range(1, old.ndim)), new, old)
+
+    results = jax.tree.map(kept, found.results, state.results)
+    lanes, taken = jnp.arange(len(real), dtype=jnp.int32), jnp.sum(wanted, dtype=jnp.int32)[None]
+    return State(real & found.running, lanes, taken, found.memory, results), found.passes
+
+
+# With one slot, `_take` and `_put` use slices, since XLA cannot fuse a loop that gathers.
 def _take(array: Array, index: Array) -> Array:
     if len(index) == 1:
         return jax.lax.dynamic_slice_in_dim(array, index[0].astype(jnp.uint32), 1)

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import itertools
+import math
 import threading
 import time
 from collections.abc import Iterator, Sequence
@@ -57,8 +58,8 @@ def until(stop: threading.Event) -> Iterator[None]:
 class _Pace:
     """What is kept from one call of a compiled program to the next."""
 
-    first: queue.State  # Its arrays are all zeros.
-    passes: int = 1
+    first: queue.State  # This is the state before any pass, and its arrays are all zeros.
+    passes: int = 1  # The next slice takes so many passes.
 
     def learn(self, used: int, seconds: float) -> None:
         if used:
@@ -81,19 +82,35 @@ def run(
 
     The programs take turns on one state.
     """
+    state = first_state(programs[0].worker, where, shared, own, wanted, previous)
+    return advance(programs, where, shared, own, wanted, state)[0].results
+
+
+def advance(
+    programs: Sequence[Program],
+    where: Placement,
+    shared: Shared,
+    own: list[Array],
+    wanted: Array,
+    state: queue.State,
+    passes: float = math.inf,
+) -> tuple[queue.State, int]:
+    """Goes on for so many passes. It also returns the largest `State.running` of any device."""
     pace, stop = _pace(programs[0].worker, where, shared, own, wanted), _stop.get()
-    state = _placed(pace.first, where, (shared, own), previous)
     for worker, options in itertools.cycle(programs):
-        began, advance = time.perf_counter(), compiled(_advance, worker, where, options=options)
+        began, one_slice = time.perf_counter(), compiled(_slice, worker, where, options=options)
         with quietly():
-            state, report = advance(shared, own, wanted, state, np.int32(pace.passes))
-            used, unfinished = np.asarray(report).tolist()
+            state, report = one_slice(
+                shared, own, wanted, state, np.int32(min(pace.passes, passes))
+            )
+            used, running = np.asarray(report).tolist()
         pace.learn(used, time.perf_counter() - began)
-        if not unfinished:
+        passes -= used
+        if not running or passes <= 0:
             break
         if stop is not None and stop.is_set():
             raise Stopped
-    return state.results
+    return state, running
 
 
 @contextlib.contextmanager
@@ -104,20 +121,21 @@ def quietly() -> Iterator[None]:
 
 
 def first_state(
-    worker: queue.Worker, where: Placement, shared: Shared, wanted: Array, previous: Solution | None
+    worker: queue.Worker,
+    where: Placement,
+    shared: Shared,
+    own: list[Array],
+    wanted: Array,
+    previous: Solution | None,
 ) -> queue.State:
-    """For one problem whose caller advances the queue itself."""
-    return _placed(_pace(worker, where, shared, [], wanted).first, where, shared, previous)
-
-
-def _placed(
-    state: queue.State, where: Placement, arguments: PyTree, previous: Solution | None
-) -> queue.State:
-    """The first state lies where the later ones will, or the second slice would compile again."""
+    """The state before any pass. It lies where later ones will, or they would compile again."""
+    state = _pace(worker, where, shared, own, wanted).first
     with settings.own():
         if where.mesh is not None or where.device is not None:
             state = where.put(state, True)
-        elif (array := placement.committed(arguments)) is not None and len(array.devices()) == 1:
+        elif (array := placement.committed((shared, own))) is not None and len(
+            array.devices()
+        ) == 1:
             state = jax.device_put(state, array.sharding)
     return state if previous is None else state._replace(results=previous)
 
@@ -138,7 +156,7 @@ def _pace(
     return _paces.get((worker, where, structure, *(np.shape(leaf) for leaf in leaves)), build)
 
 
-def _advance(
+def _slice(
     worker: queue.Worker,
     where: Placement,
     shared: Shared,
@@ -147,12 +165,12 @@ def _advance(
     state: queue.State,
     passes: Array,
 ) -> tuple[queue.State, Array]:
-    """The new state, and one array with the passes taken and whether any lane is unfinished."""
+    """The new state, and one array with the passes taken and the lanes still running."""
 
     def on_device(common: tuple[Shared, Array], local: PyTree) -> tuple[queue.State, Array]:
         (shared, passes), (own, wanted, state) = common, local
         state, used = queue.advance(worker, shared, own, wanted, state, passes)
-        return state, jnp.stack([used, state.is_unfinished(wanted).astype(jnp.int32)])[None]
+        return state, jnp.stack([used, state.running(wanted)])[None]
 
     state, reports = where.per_device(on_device)((shared, passes), (own, wanted, state))
     return state, where.put(jnp.max(reports, axis=0), False) if where.mesh else reports[0]

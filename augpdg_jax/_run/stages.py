@@ -13,7 +13,7 @@ from .._core.lanes import Shared
 from .._core.solution import Solution, Status
 from .._methods.auto import Auto
 from .._plan.plan import Route, Stage
-from . import queue, slices, xla_cpu
+from . import narrowing, queue, slices, xla_cpu
 from .call import Call, blank_solutions
 from .lanes import EachLane
 from .lockstep import Lockstep, Relay
@@ -96,6 +96,8 @@ def now(shared: Shared, own: list[Array], wanted: Any) -> Solution:
 
     def apply(stage: Stage, wanted: Any, previous: Solution | None) -> Solution:
         programs = _programs(stage, shared, own, wanted)
+        if call.plan.placement.accelerator and wanted.ndim:
+            return narrowing.run(programs[0], call.plan.placement, shared, own, wanted, previous)
         return slices.run(programs, call.plan.placement, shared, own, wanted, previous)
 
     return in_turn(apply, call, wanted)

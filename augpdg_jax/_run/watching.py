@@ -32,7 +32,7 @@ class _Carry(NamedTuple):
     state: queue.State
     last_x: Array
     last_step: Array
-    passes: Array  # The first advance takes none, which shows the start.
+    passes: Array  # The next advance takes so many passes. The first takes none, to show the start.
 
 
 Watcher = Callable[[Stage, Sight], None]
@@ -41,8 +41,8 @@ Watcher = Callable[[Stage, Sight], None]
 class View(NamedTuple):
     """For a call that is one round of the user's solve, and may have more variables than that."""
 
-    model: Model  # This is the user's.
-    steps: Array  # Earlier rounds have taken so many.
+    model: Model  # This is the user's model.
+    steps: Array  # Earlier rounds have taken so many steps.
 
     def of(self, line: Line, solved: Program) -> Line:
         program, x = self.model.program, line.x[: self.model.program.variables.size]
@@ -68,7 +68,7 @@ def run(call: Call, watcher: Watcher, staged: bool, view: View | None = None) ->
             results = blank_solutions(model, ()) if previous is None else previous
             state = queue.start(worker, shared, [], results)
         else:
-            state = slices.first_state(worker, call.plan.placement, shared, wanted, previous)
+            state = slices.first_state(worker, call.plan.placement, shared, [], wanted, previous)
 
         def one_pass(old: _Carry) -> _Carry:
             with slices.quietly():
@@ -76,9 +76,9 @@ def run(call: Call, watcher: Watcher, staged: bool, view: View | None = None) ->
             watcher(stage, sight)
             return new
 
-        carry: Any = _Carry(state, last_x, np.int32(-1), np.int32(0))  # type: ignore[arg-type]
+        carry = _Carry(state, last_x, np.int32(-1), np.int32(0))  # type: ignore[arg-type]
         if staged:
-            carry = jax.lax.while_loop(lambda c: c.state.is_unfinished(wanted), one_pass, carry)
+            carry = jax.lax.while_loop(lambda c: c.state.running(wanted) > 0, one_pass, carry)
         else:
             while np.asarray((carry := one_pass(carry)).state.busy)[0]:
                 pass

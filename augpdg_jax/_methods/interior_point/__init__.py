@@ -7,7 +7,7 @@ import jax
 from jax import Array
 
 from ..._core.solution import Outcome
-from ..._kkt.system import System
+from ..._kkt.system import AnyMatrices, System
 from ..method import Line, TileMethod
 from . import evaluation, initial, iteration, log_line
 from .state import State
@@ -39,8 +39,8 @@ class InteriorPoint(TileMethod):
         return initial.state(system, x, y, warm, refusal)
 
     def advance(
-        self, system: System, tol: Array, max_steps: Array, matrices: Any, state: State
-    ) -> tuple[Any, State]:
+        self, system: System, tol: Array, max_steps: Array, matrices: AnyMatrices, state: State
+    ) -> tuple[AnyMatrices, State]:
         return iteration.advance(system, tol, max_steps, matrices, state)
 
     def request(self, state: State) -> tuple[Array, Array, Array]:

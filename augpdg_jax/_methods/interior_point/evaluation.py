@@ -1,11 +1,9 @@
 """Evaluates the functions at the point that a lane's phase wants to see next."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from ..._kkt.system import System, Values
+from ..._kkt.system import AnyMatrices, System, Values
 from . import constants as tuned
 from . import line_search, remote
 from .lanes import choose, when
@@ -26,7 +24,9 @@ def request(at: Iterate, state: State) -> tuple[Array, Array, Array]:
     return at.x, jnp.where(_is_gauss_newton(state), 0, at.y), weight
 
 
-def evaluate(system: System, tol: Array, matrices: Any, state: State) -> tuple[Evaluation, State]:
+def evaluate(
+    system: System, tol: Array, matrices: AnyMatrices, state: State
+) -> tuple[Evaluation, State]:
     at = point(state)
     matrices, values = system.evaluate(matrices, *request(at, state))
 

@@ -1,11 +1,11 @@
 """One pass over a tile: evaluate the functions once, and move each lane on in its own phase."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..._kkt.system import System
+from ..._kkt.system import AnyMatrices, System
 from . import (
     active_set,
     direction,
@@ -19,32 +19,60 @@ from . import (
     transitions,
     watchdog,
 )
-from .lanes import if_any, when, where
+from .lanes import branch, if_any, seldom, sparing_branches, when, where
+from .newton import Equations, Predictor
 from .state import Evaluation, Event, Phase, State, replace
 
 
+class _Newton(NamedTuple):
+    """Newton's equations at the point of this pass, and their solution."""
+
+    here: Evaluation
+    equations: Equations
+    predictor: Predictor
+    testing: Array  # These lanes are in the active-set phase.
+
+
 def advance(
-    system: System, tol: Array, max_steps: Array, matrices: Any, state: State
-) -> tuple[Any, State]:
+    system: System, tol: Array, max_steps: Array, matrices: AnyMatrices, state: State
+) -> tuple[AnyMatrices, State]:
+    if not system.branches_cheaply:
+        return _advance_with_one_branch(system, tol, max_steps, matrices, state)
     here, state = evaluation.evaluate(system, tol, matrices, state)
-    state = within_phase(here, max_steps, state)
-    return here.matrices, when(state.event != Event.NONE, transitions.respond, here, state)
+    return here.matrices, _respond(here, within_phase(here, max_steps, state))
 
 
 def within_phase(here: Evaluation, max_steps: Array, state: State) -> State:
     """Judges the point that was evaluated, and steps from it. A phase ends by raising an event."""
-    phase = state.phase
-    accepted, state = _judge_trial(here, state)
-    stepping = accepted | (phase == Phase.ACTIVE_SET)
-    state = if_any(stepping, _step, here, state.steps >= max_steps, state)
+    phase, exhausted = state.phase, state.steps >= max_steps
 
-    # These phases take no step.
-    state = when(phase == Phase.START, start.begin, here, state)
-    return when((phase == Phase.RAY) | (phase == Phase.ORIGIN), probes.sample, here, state)
+    def step(state: State) -> State:
+        return _active_set_step(exhausted, *_barrier_step(here, exhausted, state))
+
+    stepping, state = _judge_trial(here, state)
+    return _without_a_step(here, phase, if_any(stepping, step, state))
+
+
+@sparing_branches()
+def _advance_with_one_branch(
+    system: System, tol: Array, max_steps: Array, matrices: AnyMatrices, state: State
+) -> tuple[AnyMatrices, State]:
+    """The same pass, with all that a usual barrier step does not need behind a single branch."""
+    phase, exhausted = state.phase, state.steps >= max_steps
+    here, state = evaluation.evaluate(system, tol, matrices, state)
+    stepping, state = _judge_trial(here, state)
+    found, state = if_any(stepping, _barrier_step, here, exhausted, state)
+
+    def the_rest(state: State) -> State:
+        state = if_any(stepping, _active_set_step, exhausted, found, state)
+        return _respond(here, _without_a_step(here, phase, state))
+
+    usual = (phase == Phase.BARRIER) | (phase == Phase.RESTORATION) | (phase == Phase.DONE)
+    return here.matrices, branch(~usual | (state.event != Event.NONE), the_rest, state)
 
 
 def _judge_trial(here: Evaluation, state: State) -> tuple[Array, State]:
-    """Accepts a barrier step's trial point, or shortens the step."""
+    """Accepts a barrier step's trial point, or shortens the step. It says which lanes step next."""
     in_regular, restoring = state.phase == Phase.BARRIER, state.phase == Phase.RESTORATION
     trial = line_search.candidate(here, state)
     trial = when(restoring, restoration.candidate, here, state, trial)
@@ -59,10 +87,11 @@ def _judge_trial(here: Evaluation, state: State) -> tuple[Array, State]:
 
     state = where(accepted, watchdog.review, trial, state)
     disappointed = accepted & watchdog.has_expired(state)
-    return accepted & ~disappointed, when(disappointed, watchdog.retreat, state)
+    stepping = (accepted & ~disappointed) | (state.phase == Phase.ACTIVE_SET)
+    return stepping, when(disappointed, watchdog.retreat, state)
 
 
-def _step(here: Evaluation, exhausted: Array, state: State) -> State:
+def _barrier_step(here: Evaluation, exhausted: Array, state: State) -> tuple[_Newton, State]:
     """Each phase poses Newton's equations in its own way, and all share one factorisation."""
     restoring, testing = state.phase == Phase.RESTORATION, state.phase == Phase.ACTIVE_SET
     here = replace(here, point={"s": jnp.where(testing, 0, state.iterate.s)})
@@ -76,9 +105,23 @@ def _step(here: Evaluation, exhausted: Array, state: State) -> State:
     state = when(~testing, direction.compute, here, equations, predictor, state)
     state = when(~testing & ~restoring, regular.monitor, here, equations, predictor, state)
     state = when(restoring, restoration.monitor, here, equations, state)
-    state = where(~testing, _count, exhausted, state)
+    return _Newton(here, equations, predictor, testing), where(~testing, _count, exhausted, state)
+
+
+def _active_set_step(exhausted: Array, found: _Newton, state: State) -> State:
+    here, equations, predictor, testing = found
     state = when(state.event == Event.CONVERGING, active_set.enter, here, predictor, state)
     return when(testing, active_set.step, here, equations, predictor, exhausted, state)
+
+
+def _without_a_step(here: Evaluation, phase: Array, state: State) -> State:
+    """The phases that take no step. `phase` is the one in which each lane began this pass."""
+    state = seldom(phase == Phase.START, start.begin, here, state)
+    return when((phase == Phase.RAY) | (phase == Phase.ORIGIN), probes.sample, here, state)
+
+
+def _respond(here: Evaluation, state: State) -> State:
+    return when(state.event != Event.NONE, transitions.respond, here, state)
 
 
 def _count(exhausted: Array, state: State) -> State:

@@ -3,10 +3,14 @@
 The other modules compute as if for one problem. A function that holds only for some lanes is
 applied through `where` or `when`, which keep its result in those lanes and the old value in the
 rest. The calls nest, so an inner one acts only on lanes that the outer ones have chosen too.
+
+`when` also skips work that no lane wants. On an accelerator the host would wait for every such
+decision, so inside `sparing_branches` only `seldom` and `repeat` branch, and the rest is masked.
 """
 
 import contextlib
 import contextvars
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -17,6 +21,17 @@ from jax import Array
 Tree = TypeVar("Tree")
 
 _chosen: contextvars.ContextVar[Array | None] = contextvars.ContextVar("chosen", default=None)
+_sparing = contextvars.ContextVar("sparing", default=False)
+
+
+@contextlib.contextmanager
+def sparing_branches() -> Iterator[None]:
+    """In this context, `when` and `if_any` do their work even if no lane wants it."""
+    token = _sparing.set(True)
+    try:
+        yield
+    finally:
+        _sparing.reset(token)
 
 
 @contextlib.contextmanager
@@ -58,23 +73,55 @@ def when(lanes: Array, function: Callable[..., Any], *arguments: Any) -> Any:
     return if_any(lanes, lambda *given: where(lanes, function, *given), *arguments)
 
 
+def seldom(lanes: Array, function: Callable[..., Any], *arguments: Any) -> Any:
+    """As `when`, for work so dear and so rare that it is worth a branch on any device."""
+    return branch(lanes, lambda *given: where(lanes, function, *given), *arguments)
+
+
 def if_any(lanes: Array, function: Callable[..., Any], *arguments: Any) -> Any:
     """As `when`, for a function that changes its last argument only through `where` and `when`."""
-    leaves, structure = jax.tree.flatten(arguments[-1])
+    if not _sparing.get():
+        return branch(lanes, function, *arguments)
+    with _within(lanes):
+        return function(*arguments)
+
+
+def branch(lanes: Array, function: Callable[..., Any], *arguments: Any) -> Any:
+    """As `if_any`, but it branches on any device."""
+    skipping = _skipping_loop if _sparing.get() else _skipping_switch
+    with _within(lanes) as chosen:
+        return skipping(_any(chosen), functools.partial(function, *arguments[:-1]), arguments[-1])
+
+
+def _skipping_switch(wanted: Array, function: Callable[[Tree], Tree], old: Tree) -> Tree:
+    leaves, structure = jax.tree.flatten(old)
     changed: list[int] = []
 
-    # Only the arrays that change go through the branch, since XLA would copy the others.
+    # Only the arrays that change go through the branch, since the others would be copied.
     def run() -> list[Array]:
-        new = jax.tree.leaves(function(*arguments))
+        new = jax.tree.leaves(function(old))
         changed[:] = [i for i, leaf in enumerate(leaves) if new[i] is not leaf]
         return [new[i] for i in changed]
 
-    with _within(lanes) as chosen:
-        # The first branch is traced first, which tells the second what to return.
-        skipped = (~jnp.any(chosen)).astype(jnp.int32)
-        results = jax.lax.switch(skipped, [run, lambda: [leaves[i] for i in changed]])
+    # The first branch is traced first, which tells the second what to return.
+    skipped = (~wanted).astype(jnp.int32)
+    results = jax.lax.switch(skipped, [run, lambda: [leaves[i] for i in changed]])
     merged = dict(zip(changed, results, strict=True))
     return jax.tree.unflatten(structure, [merged.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+
+def _skipping_loop(wanted: Array, function: Callable[[Tree], Tree], old: Tree) -> Tree:
+    """The loop runs at most once. XLA runs a loop in place, but copies the results of a `cond`."""
+
+    def once(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        return ~carry[0], function(carry[1])
+
+    return jax.lax.while_loop(lambda carry: carry[0], once, (wanted, old))[1]
+
+
+def _any(lanes: Array) -> Array:
+    """Without the barrier, XLA would unroll all that led to `lanes` into this reduction."""
+    return jnp.any(jax.lax.optimization_barrier(lanes) if _sparing.get() else lanes)
 
 
 def repeat(wanted: Callable[[Tree], Array], function: Callable[[Tree], Tree], first: Tree) -> Tree:
@@ -82,6 +129,6 @@ def repeat(wanted: Callable[[Tree], Array], function: Callable[[Tree], Tree], fi
 
     def goes_on(value: Tree) -> Array:
         with _within(wanted(value)) as chosen:
-            return jnp.any(chosen)
+            return _any(chosen)
 
     return jax.lax.while_loop(goes_on, function, first)

@@ -8,13 +8,13 @@ constraints do no harm (Friedlander and Orban 2012), and the barrier adds `s / y
 is added to `a` until the inertia is that of a minimum (Wächter and Biegler 2006, section 3.1).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..._kkt.scales import Scales
-from ..._kkt.system import rigid
+from ..._kkt.system import AnyFactor, rigid
 from . import constants as tuned
 from .lanes import repeat, when
 from .state import Evaluation
@@ -43,7 +43,7 @@ class Predictor(NamedTuple):
 
     dx: Array
     dy: Array
-    factor: Any
+    factor: AnyFactor
     damping: Array
     dual_error: Array  # This is the Lagrangian's largest change over a variable's scale.
     unreliable: Array  # Whether iterative refinement has changed the step much.
@@ -69,7 +69,7 @@ def solve(here: Evaluation, e: Equations) -> Predictor:
 
 
 def refined(
-    here: Evaluation, e: Equations, factor: Any, damping: Array, top: Array, bottom: Array
+    here: Evaluation, e: Equations, factor: AnyFactor, damping: Array, top: Array, bottom: Array
 ) -> tuple[Array, Array, Array]:
     """Solves for this right-hand side, with iterative refinement where the factor is inexact.
 
@@ -96,17 +96,17 @@ def refined(
     return when(e.inexact, improved, (*solved(top, bottom), jnp.zeros_like(e.inexact)))
 
 
-def _with_right_inertia(here: Evaluation, e: Equations) -> tuple[Any, Array]:
+def _with_right_inertia(here: Evaluation, e: Equations) -> tuple[AnyFactor, Array]:
     a, b = diagonals(e)
 
-    def factorised(damping: Array) -> tuple[Any, Array, Array]:
+    def factorised(damping: Array) -> tuple[AnyFactor, Array, Array]:
         return *here.system.factor(here.matrices, a + damping * e.metric, b), damping
 
-    def is_wrong(tried: tuple[Any, Array, Array]) -> Array:
+    def is_wrong(tried: tuple[AnyFactor, Array, Array]) -> Array:
         _, definite, damping = tried
         return here.finite & ~definite & (damping < tuned.MOST_DAMPING)
 
-    def damped(tried: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+    def damped(tried: tuple[AnyFactor, Array, Array]) -> tuple[AnyFactor, Array, Array]:
         more = jnp.maximum(tuned.DAMPING_GROWTH * tried[2], e.first_damping)
         return factorised(jnp.where(is_wrong(tried), more, tried[2]))
 

@@ -4,12 +4,10 @@ People write 1e20 or the largest float for "no limit". In the barrier, such a co
 the problem's scales and overflow its sums. So steps that start far from it take it for absent.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from ..._kkt.system import System, Values
+from ..._kkt.system import AnyMatrices, System, Values
 from ..._problem.scales import is_remote
 from . import constants as tuned
 from .lanes import when
@@ -17,7 +15,7 @@ from .state import Phase, State
 
 
 def hide(
-    system: System, matrices: Any, x: Array, values: Values, state: State
+    system: System, matrices: AnyMatrices, x: Array, values: Values, state: State
 ) -> tuple[Values, State]:
     """The values without those constraints. One that is violated becomes `inf`, not `-inf`, so
     that no such point is accepted."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 from jax import Array
 
 from ..._core.solution import Residuals
-from ..._kkt.system import System, Values
+from ..._kkt.system import AnyMatrices, System, Values
 from .acceptance import Measures
 from .barrier import Barrier
 
@@ -76,7 +76,7 @@ class Evaluation(NamedTuple):
     """The point of this pass, with the functions and their derivatives there."""
 
     system: System
-    matrices: Any
+    matrices: AnyMatrices
     point: Iterate
     values: Values  # Remote constraints are absent from these.
     all_rows: Array  # These are the values of all constraints, remote ones included.
@@ -93,7 +93,7 @@ class Scaling(NamedTuple):
     weights: Array  # These weigh the constraints in the violation. A bound's weight is zero.
     interior: tuple[Array, Array]  # No function is called nearer to the bounds than this.
     has_remote: Array  # Whether any constraint is left out for being remote.
-    nears_remote: Array  # Whether the latest point has come near such a constraint.
+    nears_remote: Array  # Whether the latest point has come near a remote constraint.
 
 
 class Regularisation(NamedTuple):
@@ -112,10 +112,10 @@ class Search(NamedTuple):
     alpha: Array  # This is the step size for `x` and `s`.
     dual_alpha: Array  # This is the step size for `y`.
     backtracks: Array  # This is negative if the next trial is accepted whatever its merit.
-    measures: Measures  # These are the iterate's.
+    measures: Measures  # These are the iterate's measures.
     residual: Array  # This is the iterate's `c + s`.
     slope: Array  # The barrier function has this slope along the direction.
-    curvature: Array  # It has this curvature there, in the damping's unit.
+    curvature: Array  # This is the curvature along the direction, in the damping's unit.
     noise: Array  # Rounding may change the barrier function by this much.
     price_noise: Array  # Rounding may change `y' (c + s)` by this much.
     funnel: Array  # No trial may have more violation than this.
@@ -127,7 +127,7 @@ class Watchdog(NamedTuple):
 
     iterate: Iterate
     measures: Measures
-    log_growth: Array  # This is the sum of `log(s / old s)` since that iterate.
+    log_growth: Array  # This is the sum of `log(s / old s)` since the kept iterate.
     steps_left: Array  # This is zero if no step is on trust.
     patience: Array  # So many more steps must be shortened before one is taken on trust.
 
@@ -144,7 +144,7 @@ class Progress(NamedTuple):
     crossover: Array  # Active-set steps are tried once the error is below this.
     gap: Array  # This is the latest iterate's mean `s y`, in the objective's scale.
     move: Array  # This is the length of the latest predictor, in the variables' scales.
-    reach: Array  # The boundary allowed this share of that predictor.
+    reach: Array  # The boundary allowed this share of the latest predictor.
 
 
 class Restoration(NamedTuple):
@@ -153,9 +153,9 @@ class Restoration(NamedTuple):
     last_squares: Array
     gauss_newton: Array  # Whether the next step leaves out the constraints' curvature.
     level: Array  # The squared violation last fell clearly to this level.
-    level_steps: Array  # It has stayed near that level for so many steps.
+    level_steps: Array  # The squared violation has stayed near `level` for so many steps.
     nearest: Array  # Of all points that restorations have seen, this one is nearest to feasible.
-    least_violation: Array  # This is that point's squared violation, with the origin's weights.
+    least_violation: Array  # This is the squared violation at `nearest`, with the origin's weights.
 
 
 class ActiveSet(NamedTuple):
@@ -171,7 +171,7 @@ class ActiveSet(NamedTuple):
     idle: Array  # For so many steps, neither the move nor the error has fallen.
     steps: Array
     slow_steps: Array  # So many steps were only a little shorter than the one before.
-    creeping: Array  # Whether most were, as happens where the curvature vanishes.
+    creeping: Array  # Whether most steps were slow, as happens where the curvature vanishes.
     old_primal: Array  # The barrier steps get this regularisation back if they go on.
     old_dual: Array
 
@@ -179,7 +179,7 @@ class ActiveSet(NamedTuple):
 class Ray(NamedTuple):
     """What is known of iterates that have diverged."""
 
-    far: Array  # They had come to this point.
+    far: Array  # The iterates had come to this point.
     verdict: Array  # This event is believed once a feasible point is found near the start.
 
 
@@ -198,18 +198,18 @@ class Start(NamedTuple):
     """What is asked of the next start."""
 
     place: Array
-    spread: Array  # The start lies about so many scales from that place.
-    onward: Array  # Whether it lies in the direction of the last step, and not in an arbitrary one.
+    spread: Array  # The start lies about so many scales from `place`.
+    onward: Array  # Whether the start lies along the last step, and not in an arbitrary direction.
     roaming: Array  # Whether the spread is measured in the box, where that is wider than a scale.
     push: Array  # The start moves at most so many scales off the bounds.
-    barrier: Array  # Its `mu` is this share of the usual one.
+    barrier: Array  # The start's `mu` is this share of the usual one.
     funnel: Array  # The funnel is so many times wider than the first violation.
     least_scale: Array  # Earlier steps have proved that the variables need these scales.
-    warm: Array  # Whether it uses the multipliers that the user gave.
+    warm: Array  # Whether the start uses the multipliers that the user gave.
     cautious: Array  # Whether earlier steps have run into trouble.
-    restoring: Array  # Whether it begins a restoration.
-    target: Array  # That restoration ends at this share of its first squared violation.
-    final: Array  # Whether that restoration is to prove that the problem is infeasible.
+    restoring: Array  # Whether the start begins a restoration.
+    target: Array  # The restoration ends at this share of its first squared violation.
+    final: Array  # Whether the restoration is to prove that the problem is infeasible.
 
 
 class Attempts(NamedTuple):

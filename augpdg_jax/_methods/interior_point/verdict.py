@@ -14,7 +14,7 @@ from ..._termination.constants import RAW_VIOLATION
 from . import constants as tuned
 from . import newton
 from .evaluation import distance_from_origin, is_astray
-from .lanes import choose, when
+from .lanes import choose, seldom, when
 from .newton import Equations, Predictor
 from .state import Best, Evaluation, State
 
@@ -167,7 +167,7 @@ def _curves_down_if_released(here: Evaluation, e: Equations, stationary: Array) 
         a, b = newton.diagonals(e._replace(held=e.held & ~loose, counted=e.counted & ~weak))
         return ~system.factor(here.matrices, a + flat * e.metric, b)[1]
 
-    return when(stationary & any_weak, is_indefinite, jnp.zeros_like(stationary))
+    return seldom(stationary & any_weak, is_indefinite, jnp.zeros_like(stationary))
 
 
 def _has_lost_a_slope(here: Evaluation, e: Equations, state: State) -> Array:
