@@ -15,21 +15,24 @@ from .._core.lanes import Shared, split
 from .._core.leaves import numeric
 from .._core.problem import Problem
 from .._core.solution import Multipliers, Trajectory
+from .._methods.augpdg import AugPDG
 from .._methods.method import LaneMethod, Method, settings_in
-from .._plan import placement, widths
+from .._plan import fixed_steps, placement, widths
 from .._problem.model import Model
-from .._run import chunks, scan, tiles, xla_cpu
+from .._run import chunks, scan, solving, tiles
 from .._run.progress import check_progress
 from . import batch_inputs, inputs
 
 Record = Callable[[PyTree, Multipliers], PyTree]
 
-_WIDEST_TILE = 64  # lanes; wider spreads XLA's cost per operation, narrower stays in cache
-_TILE_NUMBERS = 2**14  # variables and constraints in a tile, likewise
-_CHUNK_BYTES = 2**24  # of arguments and results in one call
-_CHUNK_WORK = 2**24  # numbers stepped in one call, which is some tens of milliseconds
-_LONGEST_CHUNK = 2048  # lanes in one call; more leaves threads and the progress bar waiting
-_OVERHEAD = 50  # steps that a lane costs before it has taken any
+# These limit a tile of the array code, in lanes and in all its lanes' variables and constraints.
+# A wider tile spreads XLA's cost for each operation, and a narrower one stays in the cache.
+_WIDEST_TILE, _TILE_NUMBERS = 64, 2**14
+# A CPU takes a batch in chunks. A chunk that is too long leaves threads and the progress bar waiting.
+_LONGEST_CHUNK = 2048  # This counts lanes.
+_CHUNK_BYTES = 2**24  # This counts arguments and results.
+_CHUNK_WORK = 2**24  # This counts numbers times steps, and takes some tens of milliseconds.
+_OVERHEAD = 50  # Setting up a lane costs about as much as this many steps.
 
 
 def trajectory(
@@ -67,7 +70,9 @@ def trajectory(
     model, start = inputs.prepare(problem, x0, params, multipliers)
     schedule, call = _prepare(model, start, method, steps, every, record, x0)
     _require_memory(_lane_bytes(model, schedule))
-    return inputs.like_start(per_shard(compiled(scan.one, schedule), call), x0)
+    if not placement.of_one(call).accelerator:
+        schedule = _for_a_cpu(schedule, call, ())
+    return inputs.like_start(per_shard(compiled(tiles.one, schedule), call), x0)
 
 
 def trajectory_batch(
@@ -104,26 +109,22 @@ def trajectory_batch(
     _require_memory(given.size * lane_bytes / (where.count if where.accelerator else 1))
 
     if where.accelerator:
-        fits = widths.on_accelerator(
-            lane_bytes + call.method.workspace(model) * model.dtype.itemsize
-        )
-        chunk = width = min(fits, widths.covering(-(-given.size // where.count)))
+        workspace = call.method.workspace(model) * model.dtype.itemsize
+        fits = widths.on_accelerator(lane_bytes + workspace)
+        chunk = grain = min(fits, widths.covering(-(-given.size // where.count)))
+        schedule = replace(schedule, width=chunk)
     else:
+        schedule = _for_a_cpu(schedule, call, given.batched[0].numbers())
+        schedule = replace(schedule, threaded=solving.is_for_later(call))
         room = _CHUNK_BYTES / (lane_bytes + widths.bytes_of_one(own))
-        width = widths.power_of_two(min(_TILE_NUMBERS / model.size, room), _WIDEST_TILE)
-        chunk = max(
-            width,
-            widths.power_of_two(
-                min(room, _CHUNK_WORK / model.size / (steps + _OVERHEAD)), _LONGEST_CHUNK
-            ),
-        )
-    options = xla_cpu.wide_vectors(model) if xla_cpu.is_top_level(call) else ()
-    if options and call.method.leafwise:
-        schedule = replace(schedule, repeat=xla_cpu.repeat)
-    job = compiled(tiles.run, schedule, where, width, options=options)
+        grain = widths.power_of_two(room, schedule.width)
+        affordable = min(room, _CHUNK_WORK / model.size / (steps + _OVERHEAD))
+        chunk = max(grain, widths.power_of_two(affordable, _LONGEST_CHUNK))
+        schedule = replace(schedule, width=grain)
+    job = compiled(tiles.many, schedule, where)
 
     def run(shared: Shared, own: list[jax.Array]) -> Trajectory:
-        return chunks.run(job, shared, own, where, chunk, width, progress)
+        return chunks.run(job, shared, own, where, chunk, grain, progress)
 
     return inputs.like_start(per_shard(run, shared, own), x0)
 
@@ -141,7 +142,7 @@ def _prepare(
     method = settings_in(model.dtype, method)
     if not (isinstance(method, LaneMethod) and method.in_trajectory):
         raise ValueError(f"method must be AugPDG(alpha, rho) or Adaptive() here, got {method!r}")
-    code = None
+    code, width = None, widths.power_of_two(_TILE_NUMBERS / model.size, _WIDEST_TILE)
     recorded: list[jax.Array] = []
     if record is not None:
         if not callable(record):
@@ -152,7 +153,16 @@ def _prepare(
         )
         shapes = x, Multipliers(*rows)
         code, recorded = capture(lambda x, m: record(numeric(x0)[1](x), m), *shapes)
-    return scan.Schedule(steps // every, every, code), scan.Call(model, start, method, recorded)
+    schedule = scan.Schedule(steps // every, every, code, width)
+    return schedule, scan.Call(model, start, method, recorded)
+
+
+def _for_a_cpu(schedule: scan.Schedule, call: scan.Call, varies: Sequence[Any]) -> scan.Schedule:
+    """With the paper's step as straight-line code, if that suits the problem."""
+    if not isinstance(call.method, AugPDG):
+        return schedule
+    found = fixed_steps.for_trajectory(call.model, varies, schedule.record, call.recorded)
+    return replace(schedule, recurrence=found)
 
 
 def _lane_bytes(model: Model, schedule: scan.Schedule) -> int:

@@ -12,14 +12,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._core.arrays import PyTree, is_traced, largest, positive_scalar
-from .._core.solution import RUNNING, Status
+from .._core.arrays import PyTree, first, is_traced, positive_scalar
+from .._core.solution import Status
 from .._problem import lagrangian
 from .._problem.local_scaling import LocalScaling
 from .._problem.model import Model
 from .method import LaneMethod, Signals
 
-_CHECK_EVERY = 64  # steps; a check costs some 30, and finds the best point so far
+# A check of the point costs as much as some hundred steps. So the interval between two checks grows
+# by this factor while the steps keep getting shorter, and is otherwise the shortest again.
+_SHORTEST_INTERVAL, _LONGEST_INTERVAL, _GROWTH = 64, 1024, 1.5
 
 
 @jax.tree_util.register_dataclass
@@ -27,9 +29,11 @@ _CHECK_EVERY = 64  # steps; a check costs some 30, and finds the best point so f
 class State:
     x: PyTree
     multipliers: PyTree
-    move: Array  # the last step's length
-    age: Array  # steps since the last check
-    limit: Array  # a size past which the start is lost in rounding
+    move: Array  # This is the length of the latest step.
+    checked_move: Array  # This is what `move` was at the latest check.
+    interval: Array  # The two counts of steps are floats, as all that a tape holds.
+    until_check: Array
+    limit: Array  # An iterate of this size has lost its start in rounding, and so has diverged.
 
 
 @jax.tree_util.register_pytree_node_class
@@ -76,43 +80,55 @@ class AugPDG(LaneMethod):
 
     @classmethod
     def tree_unflatten(cls, _: None, leaves: tuple[Any, Any]) -> "AugPDG":
-        method = object.__new__(cls)  # unchecked: the leaves may be gradients, axes or a batch
+        method = object.__new__(cls)  # The leaves may be gradients or axes, so go unchecked.
         vars(method).update(alpha=leaves[0], rho=leaves[1])
         return method
 
     def valid(self) -> Array:
         return jnp.logical_and(jnp.greater(self.alpha, 0), jnp.less_equal(self.alpha, self.rho))
 
+    def iterate(self, model: Model, x: PyTree, lam: PyTree) -> tuple[PyTree, PyTree]:
+        """Iteration (7)."""
+        alpha, rho = (jnp.asarray(value, model.dtype) for value in (self.alpha, self.rho))
+        y, term = lagrangian.constraint_term(model.rows, x, lam, rho, model.floor, model.guard)
+        gradient = jax.grad(model.objective)(x)
+        x = model.project(jax.tree.map(lambda x, a, b: x - alpha * (a + b), x, gradient, term))
+        return x, lagrangian.dual_ascent(lam, y, alpha / rho)
+
     def init(
         self, model: Model, x: PyTree, lam: PyTree, penalty_factor: Array | float = 1
     ) -> State:
         limit = (1 + _size((x, lam))) / model.eps
-        return State(x, lam, jnp.full_like(limit, jnp.inf), jnp.int32(0), limit)
+        unknown, interval = jnp.full_like(limit, jnp.inf), jnp.full_like(limit, _SHORTEST_INTERVAL)
+        return State(x, lam, unknown, unknown, interval, interval, limit)
 
     def rescale(self, model: Model, state: State, local: LocalScaling) -> State:
-        return replace(state, age=jnp.int32(0))
+        longer = jnp.minimum(jnp.ceil(_GROWTH * state.interval), _LONGEST_INTERVAL)
+        interval = jnp.where(state.move < state.checked_move, longer, _SHORTEST_INTERVAL)
+        return replace(state, checked_move=state.move, interval=interval, until_check=interval)
 
     def step(self, model: Model, state: State) -> State:
-        alpha, rho = (jnp.asarray(value, model.dtype) for value in (self.alpha, self.rho))
-        x, lam = state.x, state.multipliers
-        y, term = lagrangian.constraint_term(model.rows, x, lam, rho, model.floor, model.guard)
-        gradient = jax.grad(model.objective)(x)
-        x = model.project(jax.tree.map(lambda x, a, b: x - alpha * (a + b), x, gradient, term))
-        lam = lagrangian.dual_ascent(lam, y, alpha / rho)
-        if model.leafwise:  # no stopping test follows, so nothing is measured
+        x, lam = self.iterate(model, state.x, state.multipliers)
+        if model.leafwise:  # No stopping test follows, so nothing is measured.
             return replace(state, x=x, multipliers=lam)
         move = _size((x - state.x, lam - state.multipliers))
-        return State(x, lam, move, state.age + 1, state.limit)
+        return replace(state, x=x, multipliers=lam, move=move, until_check=state.until_check - 1)
+
+    def is_due(self, model: Model, state: State, target: Array) -> Array:
+        """It reads only the step's length. A step that overflows has no length within the limit."""
+        return (state.until_check <= 0) | ~((state.move > target) & (state.move < state.limit))
 
     def signals(self, model: Model, state: State) -> Signals:
-        lost = jnp.isnan(jnp.sum(jnp.abs(state.x)) + jnp.sum(jnp.abs(state.multipliers)))
-        failure = jnp.where(
-            _size((state.x, state.multipliers)) > state.limit,
-            Status.DIVERGED,
-            jnp.where(lost, Status.NONFINITE, jnp.where(state.move == 0, Status.STALLED, RUNNING)),
+        # An overflow leaves some entries infinite, and those turn others into NaN.
+        entries = jnp.abs(jnp.concatenate([state.x, state.multipliers]))
+        failure = first(
+            (jnp.any(entries > state.limit), Status.DIVERGED),
+            (jnp.any(jnp.isnan(entries)), Status.NONFINITE),
+            (state.move == 0, Status.STALLED),
         )
-        return Signals(state.age >= _CHECK_EVERY, state.move, failure)
+        return Signals(state.until_check <= 0, state.move, failure)
 
 
 def _size(tree: PyTree) -> Array:
-    return sum(largest(leaf) for leaf in jax.tree.leaves(tree))  # type: ignore[return-value]
+    """The sum of the leaves' largest magnitudes."""
+    return sum(jnp.max(jnp.abs(leaf)) for leaf in jax.tree.leaves(tree) if leaf.size)  # type: ignore[return-value]

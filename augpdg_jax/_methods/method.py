@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._core.arrays import PyTree, cast, scalar
-from .._core.solution import Outcome, Residuals
+from .._core.solution import RUNNING, Outcome, Residuals
 from .._kkt.system import System
 from .._problem.local_scaling import LocalScaling
 from .._problem.model import Model
@@ -83,6 +83,11 @@ class LaneMethod(Method, abc.ABC):
 
     @abc.abstractmethod
     def signals(self, model: Model, state: Any) -> Signals: ...
+
+    def is_due(self, model: Model, state: Any, target: Array) -> Array:
+        """Whether a check must follow this step. `target` is an error that suggests convergence."""
+        signals = self.signals(model, state)
+        return signals.rescale | (signals.error <= target) | (signals.failure != RUNNING)
 
 
 class TileMethod(Method, abc.ABC):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._compiler.tracing.capture import is_matrix
+from .._compiler.tracing.code import Code
 from .._core.arrays import is_readable
 from .._kkt.structure import Knowledge
 from .._problem.model import Model
@@ -23,6 +24,14 @@ def of_model(model: Model, varies: Sequence[Any]) -> list[Knowledge]:
     return [
         Knowledge() if mapped or not is_readable(leaf) else _of_leaf(leaf, *role)
         for leaf, role, mapped in zip(model.numbers(), _roles(model), varies, strict=True)
+    ]
+
+
+def of_closure(code: Code, values: Sequence[Any]) -> list[Knowledge]:
+    """One for each value that the code closes over. Only indices are counted on."""
+    return [
+        _of_leaf(leaf, "closure", True) if is_index and is_readable(leaf) else Knowledge()
+        for leaf, is_index in zip(values, code.indices, strict=False)
     ]
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from .._compiler.native import threads
+from .._compiler.tape.recurrence import Recurrence
 from .._kkt.backend import Backend
 from .placement import Placement
 
@@ -18,6 +19,7 @@ class Route(enum.Enum):
 
     NATIVE = enum.auto()  # One call of machine code takes a tile through many passes.
     RELAY = enum.auto()  # XLA's evaluations alternate with passes in machine code.
+    STRAIGHT = enum.auto()  # XLA's checks alternate with fixed steps in straight-line machine code.
     LOCKSTEP = enum.auto()  # XLA compiles the passes of a tile.
     ONE_BY_ONE = enum.auto()  # XLA compiles the steps of one lane, and the lanes take turns.
     SIDE_BY_SIDE = enum.auto()  # XLA compiles those steps under `vmap`, for an accelerator.
@@ -33,6 +35,7 @@ class Stage:
     visit: int  # So many are in work at once, in a call that runs now.
     cap: int | None = None  # The stage ends after so many steps of its own.
     follows: bool = False  # Whether it goes on from where an earlier stage has ended.
+    recurrence: Recurrence | None = None  # The straight route compiles this.
 
     def staged_visit(self, count: int) -> int:
         """As `visit`, for so many lanes in the user's own program.
@@ -66,7 +69,7 @@ class Plan:
     @property
     def native(self) -> bool:
         """Whether it calls our own machine code, which only this process's CPU can run."""
-        return self.stages[0].route in (Route.NATIVE, Route.RELAY)
+        return self.stages[0].route in (Route.NATIVE, Route.RELAY, Route.STRAIGHT)
 
     def __str__(self) -> str:
         return "\n".join(f"{name}: {text}" for name, text in vars(self.reasons).items())

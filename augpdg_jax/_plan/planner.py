@@ -1,27 +1,33 @@
 """Makes the plan of a solve: its method, evaluator, factorisation and tile width."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 
 from .._compiler.native import probe
+from .._compiler.tape import straight
 from .._core import memory
 from .._kkt.backend import Backend
 from .._kkt.dense_system import DenseBackend
 from .._methods.adaptive import Adaptive
+from .._methods.augpdg import AugPDG
 from .._methods.auto import GRADIENT_STEPS, Auto
 from .._methods.interior_point import InteriorPoint
 from .._methods.method import LaneMethod, Method
 from .._methods.newton import Newton
 from .._problem.model import Model
-from . import analysis, costs, widths
+from . import analysis, costs, fixed_steps, widths
 from .analysis import Choice
 from .placement import Placement
 from .plan import Plan, Reasons, Route, Stage
 from .widths import Batch
 
 _ADVICE = "Use Newton(dense=False) or the default method, which need no matrix."
+# So many lanes of fixed steps are in work at once, in a call that runs now and under `jit`. More
+# spread the cost of a visit, and of starting threads. Fewer cost less while one lane goes on alone.
+_STRAIGHT_VISIT, _STRAIGHT_STAGED = 64, 256
 
 
 class Use(NamedTuple):
@@ -46,6 +52,8 @@ class _Part(NamedTuple):
 def plan(model: Model, method: Method, use: Use) -> Plan:
     """Raises `TooLargeError` if the method cannot fit in memory."""
     asked = f"{type(method).__name__}, as asked"
+    if isinstance(method, AugPDG) and not (use.placement.accelerator or use.portable):
+        return _for_fixed_steps(model, method, use, asked)
     if isinstance(method, LaneMethod):
         return _for_lanes(model, [(method, None)], use, asked, "this method needs no tape")
     automatic = isinstance(method, Auto)
@@ -94,6 +102,20 @@ def _for_lanes(
         factorisation = DenseBackend().describe()
     evaluator = f"JAX's array derivatives, since {reason}"
     return _with_widths(model, None, parts, use, why, evaluator, factorisation)
+
+
+def _for_fixed_steps(model: Model, method: AugPDG, use: Use, why: str) -> Plan:
+    recurrence, reason = fixed_steps.for_solve(model, use.varies)
+    arrays = _for_lanes(model, [(method, None)], use, why, reason)
+    if recurrence is None:
+        return arrays
+    visit = min(_STRAIGHT_VISIT, arrays.chunk)
+    stage = Stage(None, Route.STRAIGHT, _STRAIGHT_STAGED, visit, recurrence=recurrence)
+    reasons = replace(arrays.reasons, evaluator=f"straight-line code, since {reason}")
+    if use.batch:
+        lanes = straight.tile_width(recurrence)
+        reasons = replace(reasons, tile=f"{lanes} lanes, since those fill the vector registers")
+    return replace(arrays, stages=(stage,), reasons=reasons)
 
 
 def _require(model: Model, what: str, workspace: int, advice: str) -> None:

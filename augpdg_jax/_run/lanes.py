@@ -33,9 +33,9 @@ class Once:
 
 @dataclass(frozen=True)
 class EachLane:
-    """A CPU has one slot, so that each lane has its own branches and trip counts.
+    """On a CPU the slots take turns, so that each lane has its own branches and trip counts.
 
-    An accelerator has many, and runs them side by side.
+    An accelerator runs them side by side.
     """
 
     task: Any  # It has `memory` and `advance` as a worker does, for one lane with no axis.
@@ -57,6 +57,9 @@ class EachLane:
         if self.slots == 1:
             with jax.default_matmul_precision("highest"):
                 found = jax.tree.map(lambda array: array[None], one(*common, first))
+        elif not self.accelerator:
+            with jax.default_matmul_precision("highest"):
+                found = jax.lax.map(functools.partial(one, *common), lanes)
         else:
             code = trace(one, *common, first)
             found = jax.vmap(

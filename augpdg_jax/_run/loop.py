@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.arrays import select
+from .._core.arrays import first, select
 from .._core.solution import RUNNING, Outcome, Residuals, Solution, Status
 from .._methods.auto import Auto
 from .._methods.method import LaneMethod, Line
@@ -45,7 +45,7 @@ class _Origin(NamedTuple):
     saddle_level: Array  # This is the objective at a KKT point that an earlier stage refused.
 
 
-class _Carry(NamedTuple):
+class Carry(NamedTuple):
     state: Any
     best: Outcome  # Its status and its steps are those of the solve.
     history: History
@@ -69,15 +69,15 @@ class Steps:
     stage: Stage
     pausing: Pausing
 
-    def memory(self, call: Call) -> tuple[_Origin, _Carry]:
-        def begin() -> tuple[_Origin, _Carry]:
+    def memory(self, call: Call) -> tuple[_Origin, Carry]:
+        def begin() -> tuple[_Origin, Carry]:
             (x, y), count = call.start.packed(call.model), jnp.int32(0)
             origin = _Origin(x, x, count, FirstScales(x, call.tol), call.tol)
             return origin, self._first(call, origin, y, count, False)
 
         return jax.eval_shape(begin)
 
-    def advance(self, call: Call, slot: Slots, memory: tuple[_Origin, _Carry]) -> Progress:
+    def advance(self, call: Call, slot: Slots, memory: tuple[_Origin, Carry]) -> Progress:
         checks, steps = (self.pausing is not a for a in (Pausing.STEPS_ALONE, Pausing.CHECKS_ALONE))
         origin, carry = memory
         if checks:
@@ -86,11 +86,11 @@ class Steps:
             )
         run = _Run(call, self._method(call), origin, self.stage.cap)
 
-        def goes_on(now: tuple[_Carry, Array]) -> Array:
+        def goes_on(now: tuple[Carry, Array]) -> Array:
             able = jnp.where(now[0].due, checks, steps)
             return able & (now[0].best.status == RUNNING) & (now[1] > 0)
 
-        def one_round(now: tuple[_Carry, Array]) -> tuple[_Carry, Array]:
+        def one_round(now: tuple[Carry, Array]) -> tuple[Carry, Array]:
             old, left = now
             new = old
             if self.pausing is Pausing.AT_STEPS:
@@ -112,7 +112,7 @@ class Steps:
         solution = as_solution(call.model, end)
         return Progress((origin, carry), solution, best.status == RUNNING, slot.passes - left)
 
-    def line(self, call: Call, memory: tuple[_Origin, _Carry]) -> Line:
+    def line(self, call: Call, memory: tuple[_Origin, Carry]) -> Line:
         origin, (state, best, history, *_) = memory
         model, x, y = _model(call), state.x, state.multipliers
         posed = _posed(model, history)
@@ -123,7 +123,7 @@ class Steps:
     def _method(self, call: Call) -> LaneMethod:
         return cast(LaneMethod, self.stage.method or call.method)
 
-    def _begin(self, call: Call, slot: Slots) -> tuple[_Origin, _Carry]:
+    def _begin(self, call: Call, slot: Slots) -> tuple[_Origin, Carry]:
         model, tol = _model(call), call.tol
         x0, y = _first_point(call), call.start.packed(model)[1]
         status = jnp.where(slot.real, call.refusal(y), jnp.int32(Status.STALLED))
@@ -143,11 +143,11 @@ class Steps:
             feasible |= kkt.is_feasible(model, x0, scales.variables, tol)
         return origin, self._first(call, origin, y, status, feasible)
 
-    def _first(self, call: Call, origin: _Origin, y: Array, status: Array, feasible: Any) -> _Carry:
+    def _first(self, call: Call, origin: _Origin, y: Array, status: Array, feasible: Any) -> Carry:
         x, nan = origin.x, jnp.full((), jnp.nan, call.model.dtype)
         best = Outcome(x, y, jnp.zeros_like(x), nan, Residuals(nan, nan, nan), status, origin.steps)
         state = self._method(call).init(_model(call), x, y)
-        return _Carry(state, best, History.empty(x, y, feasible), call.tol, jnp.bool(True))
+        return Carry(state, best, History.empty(x, y, feasible), call.tol, jnp.bool(True))
 
 
 def _whole(call: Call) -> Model:
@@ -193,17 +193,20 @@ class _Run:
         if cap is not None:
             self._limit = jnp.minimum(call.max_steps, origin.steps + cap)
 
-    def checked(self, old: _Carry) -> _Carry:
+    def checked(self, old: Carry) -> Carry:
         """Judges the point. The method then rescales, or it starts again."""
         (state, best, history, *_), method, tol = old, self._method, self._goal.tol
         steps, signals = best.steps, method.signals(self.model, state)
         posed = _posed(self.model, history)
         local = local_scaling(posed, state.x, state.multipliers, tol, self._origin.scales)
         errors = kkt.measure(posed, local, tol)
+        # Without a safeguard, a step that is too long can land where a function overflows.
+        overflows = jnp.isinf(local.objective) | jnp.any(local.rows == jnp.inf)
+        overflows &= (steps > 0) & (not method.safeguarded)
         snapshot = Snapshot(
             local=local,
             errors=errors,
-            failure=signals.failure,
+            failure=first((overflows, Status.DIVERGED), (True, signals.failure)),
             best_objective=best.objective,
             best_is_feasible=best.residuals.feasibility <= tol,
             at_stage_start=steps == self._origin.steps,
@@ -238,24 +241,23 @@ class _Run:
         near = (errors.worst < _CALIBRATED * tol) & jnp.isfinite(signals.error)
         target = jnp.where(near, signals.error / decision.excess, tol) / _OVERSHOOT
         due = ~onward | (steps >= self._limit)
-        return _Carry(state, best._replace(steps=steps), history, target, due)
+        return Carry(state, best._replace(steps=steps), history, target, due)
 
-    def steps(self, old: _Carry, most: Array | None) -> _Carry:
+    def steps(self, old: Carry, most: Array | None) -> Carry:
         """Steps until a check is due, but at `most` so many times.
 
         A check is due when the method wants rescaling, or seems to have converged.
         """
-        posed, first = _posed(self.model, old.history), old.best.steps
+        posed, before = _posed(self.model, old.history), old.best.steps
 
         def step(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
             state, count = self._method.step(posed, carry[0]), carry[1] + 1
-            signals = self._method.signals(posed, state)
-            due = signals.rescale | (signals.error <= old.target) | (signals.failure != RUNNING)
+            due = self._method.is_due(posed, state, old.target)
             return state, count, due | (count >= self._limit)
 
         state, count, due = jax.lax.while_loop(
-            lambda c: ~c[2] & (most is None or c[1] - first < most),
+            lambda c: ~c[2] & (most is None or c[1] - before < most),
             step,
-            (old.state, first, old.due),
+            (old.state, before, old.due),
         )
         return old._replace(state=state, best=old.best._replace(steps=count), due=due)

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._compiler.tape.recurrence import Recurrence
 from .._compiler.tracing.code import Code
 from .._core.arrays import PyTree
 from .._core.solution import Multipliers, Trajectory
@@ -29,19 +30,19 @@ class Call(NamedTuple):
     model: Model
     start: Start
     method: LaneMethod
-    recorded: list[Array]  # what the recording function closes over
-
-
-def repeat(step: Callable[[PyTree], PyTree], count: int, state: PyTree) -> PyTree:
-    return jax.lax.fori_loop(0, count, lambda _, state: step(state), state)
+    recorded: list[Array]  # The recording function closes over these.
 
 
 @dataclass(frozen=True)
 class Schedule:
-    entries: int  # after the start
+    """What is observed of a trajectory, and how its steps are carried out."""
+
+    entries: int  # So many observations follow that of the start.
     every: int
     record: Code | None
-    repeat: Callable[..., PyTree] = repeat  # or a form of it that suits the backend
+    width: int  # The array code steps so many lanes together.
+    recurrence: Recurrence | None = None  # If there is one, a CPU runs it as machine code.
+    threaded: bool = True  # Whether that machine code may start threads of its own.
 
 
 def _model(call: Call) -> Model:
@@ -57,7 +58,7 @@ def _advance(call: Call, state: Any) -> Any:
     if not method.leafwise:
 
         def rescale() -> Any:
-            tol = model.eps**0.5  # there is no stopping test to take one from
+            tol = model.eps**0.5  # A trajectory has no tolerance of its own.
             x0 = model.project(call.start.packed(model)[0])
             fixed, x0, x, y = jax.lax.stop_gradient((model, x0, state.x, state.multipliers))
             local = local_scaling(fixed, x, y, tol, first_scales(fixed, x0))
@@ -71,28 +72,31 @@ def _observe(record: Code | None, call: Call, state: Any) -> PyTree:
     model, program = _model(call), call.model.program
     x, lam = call.start.packed(model) if state is None else (state.x, state.multipliers)
     x, lam = model.unpack(x, program.variables), model.unpack(lam, program.rows)
-    if record is None:
-        return program.variables.tree(x), Multipliers(*program.rows.tree(lam))
-    return record.output.tree(record(call.recorded, *x, *lam))
+    return (x, lam) if record is None else record(call.recorded, *x, *lam)
 
 
 def observations(schedule: Schedule, lift: Callable[..., Callable[..., PyTree]]) -> PyTree:
-    """The stacked observations. `lift(f)` supplies `f`'s call, for one lane or for a tile."""
+    """The leaves of the stacked observations.
+
+    `lift(f)` gives `f` its first argument, the call, for one lane or for a tile.
+    """
     advance, observe = lift(_advance), lift(functools.partial(_observe, schedule.record))
 
     def entry(state: Any, _: None) -> tuple[Any, PyTree]:
-        state = schedule.repeat(advance, schedule.every, state)
+        state = jax.lax.fori_loop(0, schedule.every, lambda _, state: advance(state), state)
         return state, observe(state)
 
     later = jax.lax.scan(entry, lift(_begin)(), length=schedule.entries)[1]
     return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), observe(None), later)
 
 
-def as_trajectory(schedule: Schedule, observed: PyTree, lead: tuple[int, ...]) -> Trajectory:
+def as_trajectory(
+    schedule: Schedule, call: Call, observed: PyTree, lead: tuple[int, ...]
+) -> Trajectory:
+    """`lead` is the shape of the axes before the steps' axis."""
     step = schedule.every * jnp.arange(schedule.entries + 1, dtype=jnp.int32)
     step = jnp.broadcast_to(step, (*lead, len(step)))
-    return Trajectory(step, values=observed) if schedule.record else Trajectory(step, *observed)
-
-
-def one(schedule: Schedule, call: Call) -> Trajectory:
-    return as_trajectory(schedule, observations(schedule, lambda f: functools.partial(f, call)), ())
+    if schedule.record:
+        return Trajectory(step, values=schedule.record.output.tree(observed))
+    (x, lam), program = observed, call.model.program
+    return Trajectory(step, program.variables.tree(x), Multipliers(*program.rows.tree(lam)))

@@ -19,6 +19,7 @@ from .lanes import EachLane
 from .lockstep import Lockstep, Relay
 from .loop import Pausing, Steps
 from .slices import Program
+from .straight_solves import StraightSteps
 
 # These count one problem's variables, constraints and data. Up to the first, XLA takes longer to
 # optimise a method's steps than that ever saves. Up to the second, the same holds for its checks.
@@ -53,6 +54,8 @@ def worker(
     stage: Stage, slots: int, pausing: Pausing, threaded: bool = False, library: bool = True
 ) -> Any:
     """The `queue.Worker` that takes this stage's route."""
+    if stage.route is Route.STRAIGHT:
+        return StraightSteps(Steps(stage, Pausing.CHECKS_ALONE), slots, False, library, threaded)
     if stage.route in (Route.ONE_BY_ONE, Route.SIDE_BY_SIDE):
         return EachLane(Steps(stage, pausing), slots, stage.route is Route.SIDE_BY_SIDE, library)
     return (Relay if stage.route is Route.RELAY else Lockstep)(stage.method, slots, threaded)
@@ -64,9 +67,9 @@ def program(stage: Stage, shared: Shared, own: list[Array], wanted: Any) -> Prog
     lane: list[Any] = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in own]
     if not (call.plan.placement.accelerator or stage.route is Route.LOCKSTEP):
         if not wanted.ndim:
-            small = not call.plan.native and xla_cpu.is_at_most(call.model, _SMALL)
+            small = call.plan.backend is None and xla_cpu.is_at_most(call.model, _SMALL)
             options = xla_cpu.quick_compilation(call.model, optimised=not small)
-        elif call.plan.native:
+        elif call.plan.backend:
             options = xla_cpu.around_native_tiles(call.model, stage.route is Route.NATIVE)
         else:
             options = xla_cpu.without_library((shared, lane))

@@ -15,8 +15,7 @@ from jax.experimental import xla_metadata
 
 from .._compiler.tracing.cache import Options
 from .._compiler.tracing.code import Code, trace
-from .._core.arrays import PyTree, is_traced
-from .._plan.placement import is_staging
+from .._core.arrays import PyTree
 from .._problem.model import Model
 from .._problem.program import Program
 
@@ -57,10 +56,6 @@ def _known(*options: tuple[str, Any]) -> Options:
     return tuple(filter(_is_known, options))
 
 
-def is_top_level(operands: PyTree) -> bool:
-    return jax.default_backend() == "cpu" and not is_traced(operands) and not is_staging()
-
-
 def _is_small(tree: PyTree, limit: int) -> bool:
     return sum(leaf.size for leaf in jax.tree.leaves(tree)) <= limit
 
@@ -87,13 +82,6 @@ def quick_compilation(model: Model, optimised: bool) -> Options:
 def around_native_tiles(model: Model, taped: bool) -> Options:
     """For a batch. If its functions are on a tape, XLA compiles only what they do to their data."""
     return _known(*_older_generator(model.program, _LONGEST_SOLVER if taped else _LONGEST_PROBLEM))
-
-
-def wide_vectors(model: Model) -> Options:
-    """For tiles, whose loops over lanes can fill the widest vector registers."""
-    if _VERSION[:2] not in _TESTED:
-        return ()
-    return _known(("xla_cpu_prefer_vector_width", 512), *_older_generator(model.program))
 
 
 def without_library(lane: PyTree) -> Options:
@@ -160,21 +148,3 @@ def fused(
     if can_fuse(code, library):
         return fused_loop(body, jnp.int32(1), (constants, data), carry)
     return body(jnp.int32(0), (constants, data), carry)
-
-
-def repeat(step: Callable[[PyTree], PyTree], count: int, state: PyTree) -> PyTree:
-    """`count` cheap steps of a tile, inside a call that has the options of `wide_vectors`."""
-    if _VERSION[:2] == (0, 12):
-        # The second of a pair writes where the first read, which saves copying the state.
-        barrier = jax.lax.optimization_barrier
-        state = jax.lax.fori_loop(0, count // 2, lambda _, s: step(barrier(step(s))), state)
-        return step(state) if count % 2 else state
-    code = trace(step, state)
-    constants, code = list(code.body.constants), code.with_constants(())
-
-    def body(_: Array, constants: list[Array], state: PyTree) -> PyTree:
-        return code.output.tree(code.with_constants(constants)([], *jax.tree.leaves(state)))
-
-    if can_fuse(code, library=True):
-        return fused_loop(body, jnp.int32(count), constants, state)
-    return jax.lax.fori_loop(0, count, lambda k, state: body(k, constants, state), state)

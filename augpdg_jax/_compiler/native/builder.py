@@ -32,6 +32,14 @@ class _WholeStore(ir.StoreInstr):
         text[-1] = text[-1].replace("store", "store volatile", 1)
 
 
+class _FreshLoad(ir.LoadInstr):
+    """LLVM would merge two loads of one place, and then copy the value to the stack in between."""
+
+    def descr(self, text: list[str]) -> None:
+        super().descr(text)
+        text[-1] = text[-1].replace("load", "load volatile", 1)
+
+
 class _Freeze(ir.Instruction):
     """Gives its operand as it is, but hides from LLVM how that was computed."""
 
@@ -125,6 +133,12 @@ class Buffer:
             return Index(builder, builder.code.sext(value, INDEX))
         return Vector(builder, value)
 
+    def afresh(self, index: Index | int) -> Vector:
+        """An array's entry, read from memory at this very point of the code."""
+        vector = self[index]
+        vector.value.__class__ = _FreshLoad
+        return vector
+
     def __setitem__(self, index: Index | int, value: Vector | float) -> None:
         builder = self.builder
         store = builder.code.store(builder.vector(value).value, self._address(index), align=4)
@@ -132,6 +146,10 @@ class Buffer:
 
     def part(self, start: Index | int, length: Index) -> "Buffer":
         return Buffer(self.builder, self._address(start), length.value, self.is_table)
+
+    def viewed_by(self, builder: "Builder") -> "Buffer":
+        """The same memory, as an array of another builder's vectors. The length is not adapted."""
+        return Buffer(builder, self.data, self.length.value, False)
 
     def strips(self, index: Index | int, strip: "Builder") -> "Buffer":
         """One entry, as an array of the vectors of a narrower builder."""
@@ -212,6 +230,10 @@ class Builder:
             self.code.shuffle_vector(one, one, ir.VectorType(ENTRY, self.width)([0] * self.width)),
         )
 
+    def spread_first(self, vector: Vector) -> Vector:
+        """The first lane of a vector of any width, in every lane."""
+        return self.spread(self.code.extract_element(vector.value, ENTRY(0)))
+
     def number(self, index: Index) -> Vector:
         return self.spread(self.code.sitofp(index.value, self.scalar))
 
@@ -260,15 +282,21 @@ class Builder:
         with self.code.goto_entry_block():
             return Buffer(self, self.code.alloca(self.lanes), INDEX(1), False)
 
-    def range(self, start: Index | int, stop: Index | int) -> Iterator[Index]:
-        """Yields once: the body of Python's `for` becomes the body of the kernel's loop."""
+    def range(
+        self, start: Index | int, stop: Index | int, goes_on: Callable[[], Any] | None = None
+    ) -> Iterator[Index]:
+        """Yields once: the body of Python's `for` becomes the body of the kernel's loop.
+
+        The loop ends early if the condition that `goes_on` emits is false.
+        """
         code, first, before = self.code, self.index(start), self.code.block
         test, body, after = (code.append_basic_block() for _ in range(3))
         code.branch(test)
         code.position_at_end(test)
         counter = code.phi(INDEX)
         counter.add_incoming(first, before)
-        code.cbranch(Index(self, counter) < stop, body, after)
+        within = Index(self, counter) < stop
+        code.cbranch(code.and_(within, goes_on()) if goes_on else within, body, after)
         code.position_at_end(body)
         yield Index(self, counter)
         counter.add_incoming(code.add(counter, INDEX(1)), code.block)
@@ -335,6 +363,15 @@ class Builder:
         exponent = self.bitwise("or_", Vector(self, biased), self.vector(base))
         exponent -= base + limits.maxexp - 1
         return self.where(normal, fraction, a), self.where(normal, exponent, 0)
+
+    def power_of_two(self, exponent: Vector) -> Vector:
+        """`2**exponent`, for a whole number in the range of the normal numbers' exponents."""
+        limits, bits = np.finfo(self.dtype), self._bits
+        # Added to 2**nmant, the biased exponent stands in the last bits, and is shifted into place.
+        biased = exponent + (2.0**limits.nmant + limits.maxexp - 1)
+        shift = _Splat(bits, bits.element(limits.nmant))
+        shifted = self.code.shl(self.code.bitcast(biased.value, bits), shift)
+        return Vector(self, self.code.bitcast(shifted, self.lanes))
 
     def sign(self, a: Vector) -> Vector:
         return self.where(a.compare(">", 0), 1, self.where(a.compare("<", 0), -1, a))

@@ -36,16 +36,17 @@ def build(
     results: int,
     dtype: np.dtype,
     width: int,
+    simplify: bool = False,
 ) -> Handler:
     """Compiles `emit(builder, *operands, *results)`. `tables` says which operands are tables.
 
     An array is `[tiles, entries, lanes]`, and `emit` sees one tile of it. The last result is
-    scratch memory, with a thread in place of each tile.
+    scratch memory, with a thread in place of each tile. `simplify` is as for `machine.assemble`.
     """
     source = str(_handler(emit, tables, results, dtype, width))
     name = f"augpdg_{title}_{hashlib.blake2b(source.encode(), digest_size=8).hexdigest()}"
     with machine.attempt():
-        return Handler(name, machine.assemble(source))
+        return Handler(name, machine.assemble(source, simplify))
 
 
 def register(handler: Handler) -> None:

@@ -68,6 +68,12 @@ def processor() -> tuple[str, str, str]:
     return binding.get_process_triple(), binding.get_host_cpu_name(), features
 
 
+def vector_bytes() -> int:
+    """The size of this processor's widest vector registers."""
+    features = processor()[2].split(",")
+    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+
+
 def _target() -> Any:
     from llvmlite import binding
 
@@ -77,8 +83,12 @@ def _target() -> Any:
     return binding.Target.from_triple(triple).create_target_machine(name, features, jit=True)
 
 
-def assemble(source: str) -> Code:
-    """Compiles a module of LLVM's text."""
+def assemble(source: str, simplify: bool = False) -> Code:
+    """Compiles a module of LLVM's text.
+
+    With `simplify`, neighbouring instructions are combined. Straight-line code gains by that, since
+    it shows how each truth value is made and where it is used.
+    """
     from llvmlite import binding
 
     target, module = _target(), binding.parse_assembly(source)
@@ -87,6 +97,8 @@ def assemble(source: str) -> Code:
     # The loops are vector code already, and need only their variables put in registers.
     passes = binding.create_new_module_pass_manager()
     passes.add_sroa_pass()
+    if simplify:
+        passes.add_instruction_combine_pass()
     passes.run(module, binding.create_pass_builder(target, binding.PipelineTuningOptions()))
     names = (function.name for function in module.functions if function.is_declaration)
     return Code(target.emit_object(module), [n for n in names if not n.startswith("llvm.")])

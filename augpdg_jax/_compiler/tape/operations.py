@@ -16,12 +16,23 @@ from ..native.builder import Builder, Vector
 class Operation(NamedTuple):
     name: str
     operands: int
-    fold: Callable[..., Any] | None  # on NumPy arrays
-    emit: Callable[..., Vector]  # (builder, *vectors)
+    fold: Callable[..., Any] | None  # It works on NumPy arrays.
+    emit: Callable[..., Vector]  # It takes a builder, and then the operands' vectors.
+    length: int = 1  # It emits about so many instructions.
+
+
+_FUNCTION_LENGTH = 30  # A polynomial, or a loop of library calls, takes about so many instructions.
 
 
 def _library(name: str, fold: Callable[..., Any], operands: int = 1, c_name: str = "") -> Operation:
-    return Operation(name, operands, fold, lambda k, *a: k.library(c_name or name, *a))
+    def emit(k: Builder, *vectors: Vector) -> Vector:
+        return k.library(c_name or name, *vectors)
+
+    return Operation(name, operands, fold, emit, _FUNCTION_LENGTH)
+
+
+def _elementary(name: str) -> Operation:
+    return Operation(name, 1, getattr(np, name), getattr(elementary, name), _FUNCTION_LENGTH)
 
 
 def _intrinsic(name: str, fold: Callable[..., Any], llvm_name: str = "") -> Operation:
@@ -94,8 +105,7 @@ OPERATIONS = (
     _intrinsic("ceil", np.ceil),
     _intrinsic("trunc", np.trunc),
     _intrinsic("rint", np.rint),
-    Operation("sin", 1, np.sin, elementary.sin),
-    Operation("cos", 1, np.cos, elementary.cos),
+    *map(_elementary, ("sin", "cos", "exp", "expm1", "tanh", "log", "log1p")),
     _library("pow", np.power, 2),
     _library("atan2", np.arctan2, 2),
     _library("rem", np.fmod, 2, "fmod"),
@@ -104,8 +114,7 @@ OPERATIONS = (
     _library("erfc", scipy.special.erfc),
     *(
         _library(name, getattr(np, name))
-        for name in """exp exp2 expm1 log log2 log1p cbrt tan asin acos atan sinh cosh tanh asinh
-        acosh atanh""".split()  # noqa: SIM905
+        for name in "exp2 log2 cbrt tan asin acos atan sinh cosh asinh acosh atanh".split()  # noqa: SIM905
     ),
 )
 CODES = {operation.name: code for code, operation in enumerate(OPERATIONS)}

@@ -1,7 +1,7 @@
 """Puts the nodes that some outputs need in order, and gives each a slot of a small memory.
 
-It is a compiler's instruction scheduling and register allocation, for straight-line code. The order
-is model-derived: depth first, for few slots, and then by level in a window, for runs of one kind.
+It is a compiler's instruction scheduling and register allocation. The order is depth first, which
+needs few slots. For the interpreter, nearby instructions of one kind are then put together.
 """
 
 from typing import NamedTuple
@@ -39,8 +39,6 @@ def schedule(graph: Graph, inputs: Nodes, outputs: Nodes, guard: bool) -> Schedu
     order, uses = _depth_first(graph, outputs.tolist())
     operation, depends = np.array(graph.operation), np.array(graph.depends)
     needed = np.array(order, np.int64)
-    for node in needed[operation[needed] == UNKNOWN][:1]:
-        raise Unsupported(graph.reasons[node])
     fixed = needed[depends[needed] & VARYING == 0]
     data, constants = (np.sort(fixed[operation[fixed] == kind]) for kind in (INPUT, CONSTANT))
     leaves = np.concatenate([data, constants, inputs])
@@ -59,8 +57,23 @@ def schedule(graph: Graph, inputs: Nodes, outputs: Nodes, guard: bool) -> Schedu
     return Schedule(data, values, rows[~in_main], rows[in_main], slots, size)
 
 
+def in_depth_order(graph: Graph, outputs: Nodes, varying: bool) -> np.ndarray:
+    """Rows of an operation, its node and three operands, each after the rows of its operands.
+
+    They compute either the needed nodes that vary, or those that depend on the data alone.
+    """
+    order, uses = _depth_first(graph, outputs.tolist())
+    nodes = np.array(order, np.int64)
+    varies = graph.dependences(nodes) & VARYING != 0
+    computed = nodes[(np.array(graph.operation)[nodes] >= 0) & (varies == varying)]
+    return _instructions(graph, computed, np.array(uses), guard=False)
+
+
 def _depth_first(graph: Graph, outputs: list[int]) -> tuple[list[int], list[int]]:
-    """The needed nodes, each after its operands, and how often each node is used."""
+    """The needed nodes, each after its operands, and how often each node is used.
+
+    It raises `Unsupported` if the tape cannot compute one of them.
+    """
     operation, left, right = graph.operation, graph.left, graph.right
     order, uses, pending = [], [0] * len(graph), outputs[::-1]
     while pending:
@@ -68,6 +81,8 @@ def _depth_first(graph: Graph, outputs: list[int]) -> tuple[list[int], list[int]
         if node < 0:
             order.append(~node)
             continue
+        if operation[node] == UNKNOWN:
+            raise Unsupported(graph.reasons[node])
         uses[node] += 1
         if uses[node] == 1:
             pending += (~node, right[node], left[node]) if operation[node] >= 0 else (~node,)
