@@ -1,5 +1,6 @@
 """Runs a problem over distances, step sizes and random starts."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,15 +23,19 @@ from .optimum import require_solved
 from .sampling import sample_starts
 from .summary import Study
 
-_MEASUREMENTS = 1000  # along a run, by default; the resolution of its count of steps
-_KEPT = 1000  # curves a cell; enough for any band, and memory stays bounded
-_AT_ONCE = 8192  # starts; more take fewer calls, and more memory
-_TOL = 1e-6, 1e-3  # in float64 and float32: well above the solution's own error
-_ZERO = 1e-8, 1e-4  # likewise: a smaller `|z*|` is that error, and no scale
-_TIGHT, _LOOSEST = 1e3, 1e-5  # the solution's `tol`, in `eps`, and its cap; less would stall
-_LARGEST_PREDICTION = 2000  # variables and constraints; a predicted rate needs a dense spectrum
-_RATE_WINDOW = 1e3  # times `tol`: wider averages more steps, but takes in the transient
-_BLOWN_UP = 1e3  # times the first distance: further than a run that converges tends to swing
+_MEASUREMENTS = 1000  # By default a run is measured so many times, which resolves its step count.
+_KEPT = 1000  # So many curves are kept for each distance and method, which bounds the memory.
+_AT_ONCE = 8192  # So many starts run in one call. More would take fewer calls, and more memory.
+_TOL = 1e-6, 1e-3  # These defaults for float64 and float32 lie well above the solution's own error.
+_ZERO = 1e-8, 1e-4  # In float64 and float32, a smaller `|z*|` is only error, and gives no scale.
+# The solution is found to a `tol` of so many `eps`, since less would stall, but to this at worst.
+_TIGHT, _LOOSEST = 1e3, 1e-5
+# A predicted rate needs a dense spectrum, so a problem with more unknowns than this gets none.
+_LARGEST_PREDICTION = 2000
+# A rate is measured from so many times `tol` down to `tol`. A wider window would average more
+# steps, but take in the transient.
+_RATE_WINDOW = 1e3
+_BLOWN_UP = 1e3  # A run has diverged if it ends so many times further away than it began.
 
 
 @settings.own()
@@ -41,7 +46,7 @@ def monte_carlo(
     *,
     distances: Sequence[float],
     alphas: Sequence[float] = (),
-    rho: float | None = None,
+    rho: float | Sequence[float] | None = None,
     methods: Sequence[Method] = (),
     starts: int = 100,
     steps: int = 1000,
@@ -56,13 +61,14 @@ def monte_carlo(
         distances: In multiples of `|z*|`, the norm of the solution's `x` and multipliers (or of 1,
             if that is zero).
         alphas: Step sizes, each run as `AugPDG(alpha, rho)`.
-        rho: Their penalty.
+        rho: One penalty or several. Each penalty in turn is run with all the step sizes that do
+            not exceed it.
         methods: Further methods, such as `Adaptive()`.
         starts: How many at each distance, from `sample_starts`.
         steps: The length of each run.
         every: Steps between measurements; by default about a thousandth of `steps`.
-        tol: The distance, likewise relative, that counts as converged: by default 1e-6 in float64
-            and 1e-3 in float32.
+        tol: The distance that counts as converged, in multiples of `|z*|`. By default it is 1e-6 in
+            float64 and 1e-3 in float32.
         key: For the starts; by default `jax.random.key(0)`.
 
     Example:
@@ -121,10 +127,26 @@ def _pair(x: PyTree, multipliers: Multipliers) -> list[Array]:
     return jax.tree.leaves((numeric(x)[0], multipliers.inequality, multipliers.equality))
 
 
-def _methods(alphas: Any, rho: float | None, others: Sequence[Method]) -> tuple[Method, ...]:
-    if np.size(alphas) and rho is None:
-        raise ValueError("rho must be given with alphas, got None")
-    fixed = [AugPDG(alpha, rho) for alpha in np.ravel(alphas).tolist() if rho is not None]
+def _fixed_steps(alphas: Any, rhos: Any) -> list[AugPDG]:
+    """A method for each admissible pair. Every value must be in at least one such pair."""
+    if not np.size(alphas):
+        return []
+    if rhos is None or not np.size(rhos):
+        raise ValueError(f"rho must be given with alphas, got {rhos}")
+    alphas, rhos = (
+        [positive_scalar(value, name).item() for value in np.ravel(values)]
+        for values, name in ((alphas, "each of alphas"), (rhos, "each rho"))
+    )
+    # A value that is in no admissible pair is left in, so that `AugPDG` says what is wrong with it.
+    return [
+        AugPDG(alpha, rho)
+        for rho, alpha in itertools.product(rhos, alphas)
+        if alpha <= rho or alpha > max(rhos) or rho < min(alphas)
+    ]
+
+
+def _methods(alphas: Any, rhos: Any, others: Sequence[Method]) -> tuple[Method, ...]:
+    fixed = _fixed_steps(alphas, rhos)
     methods = (*fixed, *([others] if isinstance(others, Method) else others))
     if not methods:
         raise ValueError("alphas or methods must name at least one method, got none")

@@ -19,7 +19,7 @@ class Study:
     Distances are those of the pair `(x, multipliers)` from the solution's, over `|z*|`.
 
     Attributes:
-        solution: What they are measured from.
+        solution: The distances are measured from this solution.
         distances: The starts' distances.
         methods: The methods run.
         tol: The distance that counts as converged.
@@ -60,7 +60,7 @@ class Study:
 
     @property
     def median_steps(self) -> np.ndarray:
-        """Over the starts that converged."""
+        """The median of the steps to `tol`, over the starts that converged."""
         return quantile(self.steps, 0.5, -1)
 
     @property
@@ -70,7 +70,7 @@ class Study:
 
     @property
     def rate_spread(self) -> np.ndarray:
-        """Their interquartile range."""
+        """The interquartile range of the measured rates."""
         return quantile(self.rates, 0.75, -1) - quantile(self.rates, 0.25, -1)
 
     def table(self) -> str:
@@ -82,7 +82,7 @@ class Study:
 
 
 def quantile(values: np.ndarray, share: float, axis: int) -> np.ndarray:
-    """Of the values that are not NaN; NaN if there is none."""
+    """The quantile of the values that are not NaN. It is NaN if there is none."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "All-NaN slice")
         return np.nanquantile(values, share, axis=axis)

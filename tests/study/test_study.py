@@ -71,6 +71,22 @@ def test_basin(study, ax):
     assert [label.get_text() for label in ax.get_yticklabels()] == ["0.1", "0.05"]
 
 
+def test_several_penalties_and_a_basin_that_tells_diverged_from_slow(ax):
+    """The error of `x` is multiplied by `1 - 2 alpha` in each step."""
+    problem = ap.Problem(lambda x: (x - 3) ** 2)
+    settings = {"distances": [1], "starts": 8, "steps": 100}
+    found = ap.monte_carlo(problem, 0.0, alphas=[1e-3, 0.25, 1.5], rho=[1, 2], **settings)
+    assert ap.plots.basin(found, ax=ax) is ax
+    names = ["0.001, 1", "0.25, 1", "0.001, 2", "0.25, 2", "1.5, 2"]
+    assert [label.get_text() for label in ax.get_yticklabels()] == names
+    assert found.converged.tolist() == [[0, 1, 0, 1, 0]]
+    shown = {bars.get_label(): (bars.datavalues > 0).tolist() for bars in ax.containers}
+    assert shown == {"diverged": [0, 0, 0, 0, 1], "too slow": [1, 0, 1, 0, 0]}
+    for alphas, rho in (([0.1, 3], [1, 2]), ([0.5], [0.1, 1])):
+        with pytest.raises(ValueError, match="alpha must be at most rho"):
+            ap.monte_carlo(problem, 0.0, alphas=alphas, rho=rho, **settings)
+
+
 def test_rates_leave_the_inadmissible_blank(ax):
     exact = ap.examples.section4_solution()
     assert ap.plots.rates(SECTION4, exact, alphas=[0.05, 0.1], rhos=[0.07, 0.1], ax=ax) is ax

@@ -11,7 +11,7 @@ from .style import COLOURS, axes
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_NAMED = 6  # minima with a colour of their own: the palette, less its black
+_NAMED = 6  # So many minima have a colour of their own, which is the palette without its black.
 
 
 def minima(

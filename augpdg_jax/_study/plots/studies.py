@@ -11,8 +11,10 @@ from .style import COLOUR_MAP, COLOURS, axes
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_CURVES = 20  # more runs than this are drawn as a median and a band
-_HEADROOM = 300  # times the farthest start, above which a run has left the picture
+_MOST_CURVES = 20  # More runs than this are drawn as a median and a band.
+_HEADROOM = 300  # A run leaves the picture at so many times the distance of the farthest start.
+_BAR_WIDTH = 0.9  # A bar for all the starts takes this share of its cell.
+_MOST_LABELS = 150  # A basin with more cells than this has no room for a number in each.
 
 
 def convergence(study: Study, method: int = 0, *, ax: "Axes | None" = None) -> "Axes":
@@ -66,7 +68,8 @@ def convergence(study: Study, method: int = 0, *, ax: "Axes | None" = None) -> "
     rate = study.predicted_rate[method]
     if anchor is not None and 0 < rate < 1:
         heights = np.array([study.distances.min(), bottom])
-        steps = anchor + np.log(heights / (4 * study.tol)) / np.log(rate)  # just above the curves
+        # The line is drawn just above the curves.
+        steps = anchor + np.log(heights / (4 * study.tol)) / np.log(rate)
         ax.plot(steps, heights, "k--", linewidth=1, label=f"predicted rate {rate:.6f}")
     ax.set(yscale="log", ylim=(bottom, top), xlim=(-0.02 * end, 1.05 * end))
     ax.set(xlabel="step $k$", ylabel="$\\|z_k - z^*\\| \\,/\\, \\|z^*\\|$")
@@ -79,6 +82,9 @@ def convergence(study: Study, method: int = 0, *, ax: "Axes | None" = None) -> "
 def basin(study: Study, *, ax: "Axes | None" = None) -> "Axes":
     """The share of starts that converged, over distance and step size.
 
+    A bar at the foot of each cell divides the other starts into those that diverged, and those that
+    were only too slow for the study's steps.
+
     Example:
         >>> problem = ap.Problem(lambda x: x**2, lambda x: 1 - x)
         >>> study = ap.monte_carlo(problem, 0.0, distances=[1, 10], alphas=[0.1, 0.9], rho=1)
@@ -88,19 +94,30 @@ def basin(study: Study, *, ax: "Axes | None" = None) -> "Axes":
     ax = axes(ax)
     shares = study.converged.T
     image = ax.imshow(shares, origin="lower", aspect="auto", cmap=COLOUR_MAP, vmin=0, vmax=1)
-    if shares.size <= 150:
+    _mark_failures(ax, study.diverged.T, np.maximum(1 - shares - study.diverged.T, 0))
+    if shares.size <= _MOST_LABELS:
         for (j, i), share in np.ndenumerate(shares):
             ink = "black" if share > 0.55 else "white"
-            ax.text(i, j, f"{share:.0%}", ha="center", va="center", color=ink, fontsize=8)
-    one_penalty = (
-        len({float(np.asarray(m.rho)) for m in study.methods if isinstance(m, AugPDG)}) == 1
-    )
-    names = [
-        f"{m.alpha:.3g}" if isinstance(m, AugPDG) and one_penalty else label(m)
-        for m in study.methods
-    ]
+            ax.text(i, j + 0.1, f"{share:.0%}", ha="center", va="center", color=ink, fontsize=8)
+    fixed = [method for method in study.methods if isinstance(method, AugPDG)]
+    several_penalties = len({float(np.asarray(method.rho)) for method in fixed}) > 1
+    name = "{0.alpha:.3g}, {0.rho:.3g}" if several_penalties else "{0.alpha:.3g}"
+    names = [name.format(m) if isinstance(m, AugPDG) else label(m) for m in study.methods]
     ax.set_xticks(range(len(study.distances)), [f"{d:.3g}" for d in study.distances])
     ax.set_yticks(range(len(names)), names)
-    ax.set(xlabel="starting distance $d_0 \\,/\\, \\|z^*\\|$", ylabel="step size $\\alpha$")
+    ylabel = "step size $\\alpha$" + (", penalty $\\rho$" if several_penalties else "")
+    ax.set(xlabel="starting distance $d_0 \\,/\\, \\|z^*\\|$", ylabel=ylabel)
     ax.figure.colorbar(image, ax=ax, label=f"share converged in {study.step[-1]:,} steps")
     return ax
+
+
+def _mark_failures(ax: "Axes", diverged: np.ndarray, slow: np.ndarray) -> None:
+    """Draws a stacked bar at the foot of each cell, and a legend above the axes."""
+    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+    rows, columns = np.indices(diverged.shape).reshape(2, -1)
+    widths = _BAR_WIDTH * diverged.ravel(), _BAR_WIDTH * slow.ravel()
+    left, foot = columns - _BAR_WIDTH / 2, rows - 0.33
+    ax.barh(foot, widths[0], 0.2, left, color=COLOURS[1], label="diverged")
+    ax.barh(foot, widths[1], 0.2, left + widths[0], color=COLOURS[5], label="too slow")
+    ax.set(**limits)
+    ax.legend(ncols=2, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
