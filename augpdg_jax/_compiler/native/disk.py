@@ -13,15 +13,16 @@ from pathlib import Path
 
 import platformdirs
 
-VARIABLE = "AUGPDG_JAX_CACHE"  # The folder's path, or "off".
+VARIABLE = "AUGPDG_JAX_CACHE"  # This environment variable holds the folder's path, or "off".
 
-_SUFFIX = ".augpdg"  # No other file is deleted, since the user's folder may hold some.
-_CAPACITY = 32 * 2**20  # Bytes, which hold about a hundred files.
+# Only files with this suffix are deleted, since the user's folder may hold other files.
+_SUFFIX = ".augpdg"
+_CAPACITY = 32 * 2**20  # The folder is kept below this many bytes, about a hundred files.
 _DIGEST_SIZE = 32
 
 
 def read(key: str) -> bytes | None:
-    """What was last written under this key, if that is still there and whole."""
+    """Returns what was last written under the key, or `None` if that is lost or damaged."""
     folder = _folder()
     if folder is None:
         return None
@@ -64,7 +65,8 @@ def _folder() -> Path | None:
     if given.lower() in ("off", "0", "false"):
         return None
     folder = Path(os.path.expanduser(given or platformdirs.user_cache_dir("augpdg-jax", False)))
-    return None if str(folder).startswith("~") else folder  # This user has no home.
+    # The tilde remains if the user has no home folder.
+    return None if str(folder).startswith("~") else folder
 
 
 def _path(folder: Path, key: str) -> Path:
@@ -76,12 +78,15 @@ def _digest(key: str, content: bytes) -> bytes:
 
 
 def _open_without_waiting(path: str, flags: int) -> int:
-    """Opening a pipe would otherwise wait for its writer."""
+    """Opens a file without blocking, since opening a pipe would wait for its writer."""
     return os.open(path, flags | getattr(os, "O_NONBLOCK", 0))
 
 
 def _is_ours(found: os.stat_result) -> bool:
-    """Whether only this user can write to it. Windows leaves that to the folder's own rules."""
+    """Whether only this user can write to the file or folder.
+
+    On Windows nothing is checked, and the folder's own access rules apply.
+    """
     if os.name != "posix":
         return True
     return found.st_uid == os.geteuid() and not found.st_mode & (stat.S_IWGRP | stat.S_IWOTH)

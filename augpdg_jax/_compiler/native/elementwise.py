@@ -12,13 +12,14 @@ import numpy as np
 
 from .builder import Builder, Vector
 
-#: Operations that are quicker to repeat than to store and load.
+#: These operations are quicker to repeat than to store and load.
 CHEAP = frozenset("abs and convert_element_type eq ge gt le lt ne neg not or".split())  # noqa: SIM905
 
 
 def _relation(symbol: str) -> Callable[..., Vector]:
     def rule(k: Builder, equation: Any, a: Vector, b: Vector) -> Vector:
-        if equation.invars[0].aval.dtype.kind == "b":  # a mask that holds is a NaN
+        # A true mask has the bits of a NaN, so masks are compared as ones and zeros.
+        if equation.invars[0].aval.dtype.kind == "b":
             a, b = (k.where(k.holds(mask), 1, 0) for mask in (a, b))
         return k.mask(a.compare(symbol, b))
 

@@ -27,11 +27,17 @@ from .builder import Buffer, Builder, Index, Vector
 from .fusion import Arrays, Node, Store, Value, stores
 from .translate import Translator
 
-LANES = 16  # in a tile: more spread the cost of each instruction, but leave the cache sooner
-_STRIP_BYTES = 64  # of the lanes in one pass of a loop: more hide latency, and spill registers
-_FIRST_LENGTH = 1001  # of those that stand for the real ones in tracing; above any count of lanes
+# A tile has this many lanes. More lanes share the cost of each instruction, but overflow the cache
+# sooner.
+LANES = 16
+# One pass of a loop handles this many bytes of lanes. A wider strip hides more latency, but spills
+# more registers.
+_STRIP_BYTES = 64
+# In tracing, each real length is replaced by a stand-in. The stand-ins count up from this number,
+# so that none equals a count of lanes.
+_FIRST_STAND_IN = 1001
 
-_lock = threading.Lock()  # LLVM's context is not for several threads
+_lock = threading.Lock()  # Only one thread at a time may use LLVM's context.
 
 
 def call(
@@ -42,16 +48,18 @@ def call(
     threaded: bool = True,
     memory: Packed | None = None,
 ) -> PyTree:
-    """`function(*static, *arguments)`, for the dtype and the lanes of the array `like`.
+    """Returns `function(*static, *arguments)`, for the dtype and the lanes of the array `like`.
 
-    A leaf is a scalar, a table of `int32`, or `[entries, lanes]`, where either may be 1; the lanes
-    share an array of truth values. The function may use elementwise arithmetic, `while_loop`,
-    `switch`, `any` and `sum` over the lanes, and `primitives`. It must not compute with a length.
-    It is applied to `LANES` lanes at a time, on all cores if `threaded`.
+    Each leaf of the arguments is a scalar, a table of `int32`, or an array of shape
+    `[entries, lanes]`, where either size may be 1. An array of truth values is shared by all lanes.
+    The function may use elementwise arithmetic, `while_loop`, `switch`, `any` and `sum` over the
+    lanes, and the operations in `primitives`. It must not compute with an array's length. It is
+    applied to `LANES` lanes at a time, on all cores if `threaded` is true.
 
-    With `memory`, the tiles have that one's width. The function then gets the pytree in it as its
-    last argument. It returns its results, a new such pytree, and whether that is worth keeping.
-    This call returns the results and the memory, which is written in place, and only if it is.
+    If `memory` is given, the tiles have the memory's width, and the function gets the pytree in the
+    memory as its last argument. The function must then return its results, an updated pytree, and
+    whether to keep the update. An update that is kept is written in place, and `call` returns the
+    results and the memory.
     """
     dtype, lanes = np.dtype(like.dtype), like.shape[1]
     width = memory.width if memory else min(lanes, LANES)
@@ -91,27 +99,28 @@ def call(
 
 
 class _Signature(NamedTuple):
-    """All that the machine code depends on, of a call's arguments."""
+    """The properties of a call's arguments that the machine code depends on."""
 
     dtype: np.dtype
     width: int
-    structure: Any
+    structure: jax.tree_util.PyTreeDef
     shapes: tuple[jax.ShapeDtypeStruct, ...]  # These have stand-ins for their lengths.
-    packed: int  # So many of the last leaves lie in the memory.
+    packed: int  # This many leaves at the end of `shapes` lie in the memory.
 
 
 def _signature(
     arguments: tuple[PyTree, ...], memory: Packed | None, dtype: np.dtype, width: int
 ) -> tuple[_Signature, dict[int, int]]:
-    """It also returns the real length for each stand-in."""
+    """Returns the arguments' signature, and the real length for each stand-in."""
     leaves, structure = jax.tree.flatten((*arguments, memory.shapes()) if memory else arguments)
-    stand_ins: dict[Hashable, int] = {}  # Arrays of equal length are taken always to be so.
+    # Arrays of equal length share a stand-in, so the code assumes that their lengths are equal.
+    stand_ins: dict[Hashable, int] = {}
     real, shapes = {1: 1}, []
     for index, leaf in enumerate(leaves):
         length, traced = leaf.shape[0] if leaf.ndim else 1, 1
         if _is_table(leaf) or length != 1:
             key = ("table", index) if _is_table(leaf) else length
-            traced = stand_ins.setdefault(key, _FIRST_LENGTH + len(stand_ins))
+            traced = stand_ins.setdefault(key, _FIRST_STAND_IN + len(stand_ins))
             real[traced] = length
         kind = jax.dtypes.canonicalize_dtype(leaf.dtype)
         shapes.append(jax.ShapeDtypeStruct((traced, width)[: leaf.ndim], kind))
@@ -167,7 +176,8 @@ def _compile(
         arguments = [_argument(strip, *pair) for pair in zip(shapes, inputs, strict=True)]
         translator = Translator(arrays)
         *values, keep = translator.run(code.body, arguments, [])
-        # The memory's parts are found again, which is cheaper than to hold them in registers.
+        # The addresses of the memory's parts are computed again, which is cheaper than holding them
+        # in registers.
         places = [
             Store(a.shape[0] if a.ndim == 2 else 1, buffer)
             for a, buffer in zip(
@@ -193,7 +203,7 @@ def _parts(whole: Buffer, sizes: list[Index]) -> tuple[Buffer, ...]:
     return tuple(map(whole.part, starts, sizes))
 
 
-def _argument(k: Builder, shape: Any, buffer: Buffer) -> Value:
+def _argument(k: Builder, shape: jax.ShapeDtypeStruct, buffer: Buffer) -> Value:
     def as_mask(value: Vector) -> Vector:
         return k.mask(value.compare("!=", 0))
 

@@ -16,16 +16,16 @@ from .builder import Buffer, Builder, Index, Vector
 class Store:
     """Memory for one array."""
 
-    length: int  # as traced
+    length: int  # This is the stand-in that the array's length had in tracing.
     buffer: Buffer
     writable: bool = True
 
 
 @dataclass(eq=False)
 class Node:
-    """An array: in its `store`, or else `compute(index, *operands)` at each index.
+    """An array, which is either held in `store` or given by `compute(index, *operands)`.
 
-    One of length 1 has a scalar for each lane.
+    An array of length 1 holds one scalar for each lane.
     """
 
     length: int
@@ -33,10 +33,10 @@ class Node:
     compute: Callable[..., Vector] | None = None
     operands: Sequence["Value"] = field(default_factory=tuple)
     cheap: bool = False
-    given: bool = False  # whether it is an argument, which is read where it is needed
+    given: bool = False  # A given array is an argument, which is read in place and never copied.
 
 
-Value = Node | Vector  # a vector is the same in every entry and lane
+Value = Node | Vector  # A `Vector` stands for a value that is equal in all entries and lanes.
 
 
 def reachable(values: Iterable[Value], beyond: Callable[[Node], bool] = bool) -> Iterator[Node]:
@@ -56,17 +56,21 @@ def stores(values: Iterable[Value]) -> set[Store]:
 
 
 class Arrays:
-    """Emits loops over arrays. `live` is always the values that will be needed afterwards."""
+    """Emits loops over arrays.
+
+    In each method, `live` lists the values that are needed after the code that the method emits.
+    """
 
     def __init__(self, strip: Builder, lengths: dict[int, Index], workspace: Buffer) -> None:
         self.strip, self.tile, self._workspace = strip, workspace.builder, workspace
         self.lengths = {1: self.tile.shared(self.tile.index(1)), **lengths}
         self.allocated: list[Store] = []
-        self.reserved: list[Store] = []  # for the results of the loops and branches now open
+        # These stores are kept for the results of the loops and branches that are being emitted.
+        self.reserved: list[Store] = []
         self._end: Index | int = 0
 
     def allocate(self, length: int, taken: set[Store]) -> Store:
-        """Memory that is none of `taken`, to which it is added."""
+        """Returns a store that is not in `taken`, and adds the store to `taken`."""
         free = (s for s in self.allocated if s.length == length and s not in taken)
         store = next((s for s in free if s not in self.reserved), None)
         if store is None:
@@ -85,7 +89,7 @@ class Arrays:
     def compute(
         self, roots: Sequence[Value], live: list[Value], reductions: Sequence[tuple[str, Node]] = ()
     ) -> list[Node]:
-        """Stores `roots`, and returns the reductions. Work that `live` shares is stored too."""
+        """Stores `roots` and returns the reductions, and also stores what `live` will reuse."""
         wanted = [*roots, *(node for _, node in reductions)]
         self._hoist(wanted, [*wanted, *live])
         work = dict.fromkeys(node for node in reachable(wanted) if not (node.store or node.given))
@@ -101,7 +105,7 @@ class Arrays:
         return [total.result() for total, _ in totals]
 
     def assign(self, targets: Sequence[tuple[Store, Value]], live: list[Value]) -> None:
-        """It reads before it writes, so a target may be an operand."""
+        """Writes each value to its store. Reads precede writes, so a target may be an operand."""
         values = [value for _, value in targets]
         self._hoist(values, [*values, *live, *(Node(s.length, s) for s, _ in targets)])
         self._loops([(s, v) for s, v in targets if not (isinstance(v, Node) and v.store is s)], ())
@@ -116,7 +120,7 @@ class Arrays:
     def _loops(
         self, targets: Sequence[tuple[Store, Value]], totals: Sequence[tuple["_Reduction", Node]]
     ) -> None:
-        """One for each length. The scalars are written last, since the others may read them."""
+        """Emits one loop for each length. Scalars are written last, since arrays may read them."""
         lengths = {s.length for s, _ in targets} | {node.length for _, node in totals}
         strips = self.tile.width // self.strip.width
         for length in sorted(lengths, reverse=True):
@@ -175,7 +179,8 @@ class _Reduction:
         if self.kind != "log":
             at.write(self.total, total + term if self.kind == "sum" else k.maximum(term, total))
             return
-        # One logarithm serves for all terms. Their product's power of two is kept apart.
+        # The sum of logarithms is taken as one logarithm of the product. The product's exponent is
+        # summed apart, so that the product cannot overflow or underflow.
         fraction, exponent = k.split(at.read(self.product) * term)
         at.write(self.total, total + exponent)
         at.write(self.product, fraction)

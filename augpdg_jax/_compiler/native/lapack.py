@@ -8,7 +8,7 @@ from llvmlite import ir
 
 from .builder import INDEX, POINTER, Buffer, Builder, Index
 
-_PREFIX = "augpdg_scipy_"  # It keeps these names apart from any other BLAS in the process.
+_PREFIX = "augpdg_scipy_"  # The prefix avoids a clash with any other BLAS in the process.
 
 
 def call(k: Builder, routine: str, *arguments: Buffer | Index | str | int | float) -> None:
@@ -24,12 +24,14 @@ def call(k: Builder, routine: str, *arguments: Buffer | Index | str | int | floa
 
 
 def _reference(k: Builder, value: Buffer | Index | str | int | float) -> Any:
-    """Fortran takes every argument by its address."""
+    """Returns the value's address, since Fortran takes every argument by reference."""
     if isinstance(value, Buffer):
         return k.code.bitcast(value.data, POINTER)
     if isinstance(value, float):
         number = k.scalar(value)
-    else:  # On a little-endian processor, 64 bits read as a character or as either kind of integer.
+    else:
+        # On a little-endian processor, Fortran can read the same 64 bits as a character, a
+        # 32-bit integer or a 64-bit integer.
         number = INDEX(ord(value)) if isinstance(value, str) else k.index(value)
     with k.code.goto_entry_block():
         address = k.code.alloca(number.type)
@@ -38,7 +40,7 @@ def _reference(k: Builder, value: Buffer | Index | str | int | float) -> Any:
 
 
 def address(name: str) -> int | None:
-    """Of a routine that `call` has named, or `None` for any other name."""
+    """Returns the address of a routine that `call` has named, or `None` for any other name."""
     if not name.startswith(_PREFIX):
         return None
     from scipy.linalg import cython_blas, cython_lapack

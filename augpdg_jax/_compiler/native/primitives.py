@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
 
@@ -13,21 +14,26 @@ KERNEL, REDUCE = Primitive("kernel"), Primitive("reduce_entries")
 def kernel(
     function: Callable[..., None],
     settings: tuple[Hashable, ...],
-    operands: Sequence[Array],
+    operands: Sequence[Array | np.ndarray],
     lengths: Sequence[int],
     in_place: bool = False,
 ) -> list[Array]:
     """Runs `function(builder, *settings, *operands, *results)`, for results of these lengths.
 
-    Integer operands are tables, and the last operand is an array. With `in_place`, the first result
-    begins as that array. Each length must be 1, or that of an argument of the compiled function.
+    Integer operands are tables, and the last operand must be an array. With `in_place`, the first
+    result starts with the last operand's values. Each length must be 1, or the length of an
+    argument of the compiled function.
     """
     params = {"function": function, "settings": settings, "lengths": tuple(lengths)}
     return KERNEL.bind(*operands, **params, in_place=in_place)
 
 
 def reduce(kinds: Sequence[str], arrays: Sequence[Array]) -> list[Array]:
-    """Each array's `sum`, its `max` with zero, or the sum of its `log`s. A NaN shows in all."""
+    """Reduces each array over its entries, in the way that its kind names.
+
+    The kind `sum` adds the entries, `max` takes the largest of them and zero, and `log` adds their
+    logarithms. A NaN entry makes the result NaN for every kind.
+    """
     return REDUCE.bind(*arrays, kinds=tuple(kinds))
 
 

@@ -1,7 +1,7 @@
 """Keeps compiled functions on disk, so that a new process neither traces nor compiles them.
 
-The key is known before any tracing. It covers this package's source, the libraries that turn that
-into machine code, and the processor. An entry is a line of JSON, and then the object file.
+The key is known before any tracing. It covers this package's source, the libraries that turn the
+source into machine code, and the processor. An entry is a line of JSON followed by the object file.
 """
 
 import dataclasses
@@ -26,12 +26,12 @@ class Compiled(NamedTuple):
     """A function's machine code, and what a caller must know of it."""
 
     handler: ffi.Handler
-    results: PyTree  # The shapes and dtypes, as traced.
-    workspace: list[int]  # The lengths of the arrays in it, likewise.
+    results: PyTree  # The leaves are the results' shapes and dtypes, with stand-ins for lengths.
+    workspace: list[int]  # These are the stand-in lengths of the arrays in the workspace.
 
 
 def _source_digest() -> str:
-    """An empty string if the package was shipped without its source."""
+    """Returns a digest of the package's source, or an empty string if the source is missing."""
     files = sorted(Path(__file__).parents[__name__.count(".") - 1].rglob("*.py"))
     try:
         return hashlib.blake2b(b"\0".join(map(Path.read_bytes, files))).hexdigest() if files else ""
@@ -39,7 +39,7 @@ def _source_digest() -> str:
         return ""
 
 
-# This is read on import, since an upgrade may replace the files while the process runs.
+# The source is read on import, since an upgrade may replace the files while the process runs.
 _SOURCE = _source_digest()
 
 
@@ -52,7 +52,7 @@ def get(
     """The stored result of `build`, which compiles `function` for the arguments in `signature`."""
     modules = function.__module__, *(type(value).__module__ for value in static)
     if not _SOURCE or any(module.partition(".")[0] != _PACKAGE for module in modules):
-        return build()  # The key would not cover that code.
+        return build()  # The key does not cover code outside this package.
     versions = sys.version, jax.__version__, llvmlite.__version__, np.__version__
     name = f"{function.__module__}.{function.__qualname__}"
     with machine.attempt():
@@ -78,7 +78,7 @@ def _decoded(content: bytes) -> Compiled:
 
 
 def _described(tree: PyTree) -> dict[str, Any]:
-    """A tree of tuples, named tuples and dataclasses with shapes for leaves, in JSON's terms."""
+    """Converts a tree of shapes to JSON. Its nodes may be tuples, named tuples or dataclasses."""
     if isinstance(tree, jax.ShapeDtypeStruct):
         return {"shape": tree.shape, "dtype": tree.dtype.name}
     kind = type(tree)

@@ -1,14 +1,14 @@
 """Shares a call's tiles among threads. Inside the user's `jit`, XLA would run them on one core."""
 
 import os
-from typing import Any
 
 from llvmlite import ir
 
 from ..._core import container
 from .builder import ENTRY, INDEX, POINTER, Builder
 
-_JOB = ir.LiteralStructType([POINTER, INDEX, INDEX, INDEX])  # its fields are these:
+# The threads share one job. The constants below number its fields.
+_JOB = ir.LiteralStructType([POINTER, INDEX, INDEX, INDEX])
 _FRAME, _TILES, _NEXT_TILE, _NEXT_THREAD = range(4)
 
 
@@ -16,7 +16,9 @@ def available() -> int:
     return container.cores() if os.name == "posix" else 1
 
 
-def share(k: Builder, tile: Any, frame: Any, tiles: Any, threads: Any) -> None:
+def share(
+    k: Builder, tile: ir.Function, frame: ir.Value, tiles: ir.Value, threads: ir.Value
+) -> None:
     """Emits `tile(frame, number, thread)` for every tile, each on the first thread that is free."""
     code, worker = k.code, _worker(tile)
     job = code.alloca(_JOB)
@@ -33,18 +35,19 @@ def share(k: Builder, tile: Any, frame: Any, tiles: Any, threads: Any) -> None:
     handles, errors = code.alloca(INDEX, threads), code.alloca(ENTRY, threads)
     for i in k.range(1, k.shared(threads)):
         error = code.call(create, [code.gep(handles, [i.value]), POINTER(None), worker, argument])
-        code.store(error, code.gep(errors, [i.value]))  # if it failed, the others do its share
+        # If a thread could not be created, the other threads take its tiles.
+        code.store(error, code.gep(errors, [i.value]))
     code.call(worker, [argument])
     for i in k.range(1, k.shared(threads)):
         with code.if_then(code.icmp_signed("==", code.load(code.gep(errors, [i.value])), ENTRY(0))):
             code.call(join, [code.load(code.gep(handles, [i.value])), POINTER(None)])
 
 
-def _field(code: Any, job: Any, number: int) -> Any:
+def _field(code: ir.IRBuilder, job: ir.Value, number: int) -> ir.Value:
     return code.gep(job, [ENTRY(0), ENTRY(number)])
 
 
-def _worker(tile: Any) -> Any:
+def _worker(tile: ir.Function) -> ir.Function:
     function = ir.Function(tile.module, ir.FunctionType(POINTER, [POINTER]), "worker")
     start, test, body, end = (function.append_basic_block() for _ in range(4))
     code = ir.IRBuilder(start)

@@ -14,12 +14,16 @@ from . import elementwise, primitives
 from .builder import Vector
 from .fusion import Arrays, Node, Store, Value, stores
 
-# These leave a value as it is. Those that change a shape may take only a lane's scalar.
+# These operations leave a value as it is. Those that change a shape may be applied only to a value
+# with one scalar for each lane.
 _UNCHANGED = ("broadcast_in_dim", "copy", "reshape", "reshard", "slice", "squeeze")
 
 
 class Translator:
-    """In each method, `live` is the values that are needed after the code that it emits."""
+    """Emits the code of a jaxpr.
+
+    In each method, `live` lists the values that are needed after the code that the method emits.
+    """
 
     def __init__(self, arrays: Arrays) -> None:
         self.k, self.arrays = arrays.strip, arrays
@@ -53,7 +57,7 @@ class Translator:
         values = [value for _, value in targets]
         holds = self.k.any(self._uniform(wanted, values).compare("!=", 0))
         with self.k.code.if_then(holds):
-            # A value that reads the old memory is copied first, before any of that is written.
+            # A value that reads the old memory is copied before that memory is overwritten.
             copies = [
                 Node(store.length, None, lambda _, same: same, [value])
                 if stores([value]) & old
@@ -74,7 +78,7 @@ class Translator:
         )
 
     def _length(self, variable: Any) -> int:
-        """An array's, as traced."""
+        """Returns the variable's length as traced, or 1 if it is not an array of entries."""
         shape = variable.aval.shape
         return shape[0] if shape and shape[0] in self.arrays.lengths else 1
 
@@ -127,7 +131,7 @@ class Translator:
         return k.spread(functools.reduce(k.code.fadd, each))
 
     def _uniform(self, value: Value, live: list[Value]) -> Vector:
-        """Of a scalar that is the same in all lanes."""
+        """Returns the vector of a scalar `value` that is equal in all lanes."""
         if isinstance(value, Vector):
             return value
         self.arrays.compute([value], live)
@@ -152,7 +156,7 @@ class Translator:
     def _place(
         self, variable: Any, old: Value | None, busy: set[Store], taken: set[Store]
     ) -> Store:
-        """For a result: the memory of `old` if that is not `busy`, or else some that is free."""
+        """Chooses a result's store: the store of `old` unless it is `busy`, or else a free one."""
         length, store = self._length(variable), old.store if isinstance(old, Node) else None
         if not store or not store.writable or store in busy or store.length != length:
             store = self.arrays.allocate(length, taken)
@@ -171,7 +175,7 @@ class Translator:
         del self.arrays.reserved[count:]
 
     def _cond(self, equation: Any, inputs: list[Any], live: list[Value]) -> list[Value]:
-        """A result takes the memory of the operand that the last branch returns for it."""
+        """Emits a switch. A result reuses the store of the operand that the last branch returns."""
         branches, operands = walk.bodies(equation), inputs[1:]
         last = branches[-1].jaxpr
         given = dict(zip(last.invars, operands, strict=True))

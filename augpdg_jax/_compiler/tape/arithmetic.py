@@ -12,7 +12,7 @@ from .operations import CODES
 
 Rule = Callable[..., Nodes | list[Nodes]]
 
-_MULTIPLIED = range(-8, 9)  # exponents for which a few products are quicker than `pow`
+_SMALL_EXPONENTS = range(-8, 9)  # For these exponents, a few products are quicker than `pow`.
 
 
 def _is_integer(equation: Any) -> bool:
@@ -49,7 +49,7 @@ def _power(graph: Graph, base: Nodes, exponent: int) -> Nodes:
 
 def _pow(graph: Graph, _: Any, base: Nodes, exponent: Nodes) -> Nodes:
     known = graph.known(exponent)
-    if known is not None and len(np.unique(known)) == 1 and known.flat[0] in _MULTIPLIED:
+    if known is not None and len(np.unique(known)) == 1 and known.flat[0] in _SMALL_EXPONENTS:
         return _power(graph, np.broadcast_arrays(base, exponent)[0], int(known.flat[0]))
     return graph.apply("pow", base, exponent)
 
@@ -92,7 +92,7 @@ def _round(graph: Graph, equation: Any, a: Nodes) -> Nodes:
 
 
 def _polynomial(graph: Graph, _: Any, a: Nodes, *coefficients: Nodes) -> Nodes:
-    """By Horner's rule. The constant term comes first."""
+    """Evaluates a polynomial by Horner's rule. The constant term is the first coefficient."""
     result = np.broadcast_arrays(coefficients[-1], a)[0]
     for coefficient in coefficients[-2::-1]:
         result = graph.apply("add", graph.apply("mul", result, a), coefficient)
@@ -106,7 +106,7 @@ def _logistic(graph: Graph, _: Any, a: Nodes) -> Nodes:
 
 
 def _reduce_precision(_: Graph, equation: Any, a: Nodes) -> Nodes:
-    """A checkpoint inserts one that changes nothing."""
+    """Accepts only a `reduce_precision` that changes nothing, such as `jax.checkpoint` inserts."""
     own, p = np.finfo(equation.outvars[0].aval.dtype), equation.params
     if p["exponent_bits"] < own.nexp or p["mantissa_bits"] < own.nmant:
         raise Unsupported("it rounds to a lower precision")

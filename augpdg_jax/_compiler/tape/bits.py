@@ -18,7 +18,7 @@ class Bits:
         self._floats: dict[int, int] = {}
 
     def follow(self, equation: Any, inputs: list[Nodes]) -> Nodes | None:
-        """The result of an equation that takes, masks or restores bits. For any other, `None`."""
+        """Returns the result of an equation that takes, masks or restores bits, or else `None`."""
         name = equation.primitive.name
         if name not in ("bitcast_convert_type", "and"):
             return None

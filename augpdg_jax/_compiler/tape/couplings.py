@@ -15,9 +15,11 @@ import scipy.sparse
 from .graph import POINT, UNKNOWN, Graph, Nodes, Unsupported
 from .operations import CODES, DIV, DROP, KEEP, MUL, NEG, PIECEWISE, SUB
 
-_CHOICES = KEEP, DROP, CODES["only_if"], CODES["only_unless"]  # Their first operand is a condition.
+# The first operand of each of these operations is a condition.
+_CHOICES = KEEP, DROP, CODES["only_if"], CODES["only_unless"]
 _UNCURVED = frozenset([*range(SUB + 1), NEG, *PIECEWISE, *_CHOICES, CODES["to_float32"]])
-_COPIES = 30  # So many members of a set are copied in the time that one operation takes to record.
+# Copying this many members of a set takes as long as recording one operation.
+_COPIES_PER_OPERATION = 30
 _NONE: frozenset[int] = frozenset()
 
 
@@ -30,18 +32,21 @@ class Couplings(NamedTuple):
 
 
 def couplings(graph: Graph, x: Nodes, objective: Nodes, rows: Nodes) -> Couplings:
-    """Raises `Unsupported` if a function needs an operation that the graph lacks."""
+    """Returns the patterns of the Hessian and the Jacobian.
+
+    It raises `Unsupported` if a function needs an operation that the graph lacks.
+    """
     operation, left, right = graph.operation, graph.left, graph.right
     needed, curved, uses = _needs(graph, objective, rows)
     sets: dict[int, set[int]] = {node: {column} for column, node in enumerate(x.tolist())}
     pairs: set[tuple[frozenset[int], frozenset[int]]] = set()
 
     def read(i: int) -> set[int]:
-        """The caller may change the set, so it is copied unless this is its last use."""
+        """Returns a node's set for the caller to change. Only the last use gets the original."""
         uses[i] -= 1
         if i not in sets or not uses[i]:
             return sets.pop(i, set())
-        graph.spend(len(sets[i]) // _COPIES)
+        graph.spend(len(sets[i]) // _COPIES_PER_OPERATION)
         return set(sets[i])
 
     for i in needed:
@@ -49,7 +54,7 @@ def couplings(graph: Graph, x: Nodes, objective: Nodes, rows: Nodes) -> Coupling
             continue
         code, a, b = operation[i], read(left[i]), read(right[i])
         if i in curved:
-            graph.spend((len(a) + len(b)) // _COPIES)
+            graph.spend((len(a) + len(b)) // _COPIES_PER_OPERATION)
             whole = _NONE if code == MUL else frozenset(a | b)
             pairs.add((whole or frozenset(a), frozenset(b) if code in (MUL, DIV) else whole))
         if uses[i]:

@@ -38,7 +38,7 @@ def only_selects(equation: Any) -> bool:
 
 
 def needs_float64(equation: Any) -> bool:
-    """Whether it would lose digits in float32, beyond the rounding of its result."""
+    """Whether the equation would lose digits in float32, beyond the rounding of its result."""
     if not any(v.aval.dtype == np.float64 for v in (*equation.invars, *equation.outvars)):
         return False
     converts = equation.primitive.name == "convert_element_type"

@@ -1,6 +1,6 @@
 """Operations that a tape lacks, written in those that it has.
 
-These give values only. JAX has taken the derivatives before a tape is made.
+The expansions give values only, since JAX takes the derivatives before a tape is made.
 """
 
 import functools
@@ -15,14 +15,17 @@ from jax import Array
 
 from .graph import Unsupported
 
-_LONGEST = 16  # side of a matrix, or length of a sort; beyond it, array code is the better choice
-_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)  # B2, B4, ...
-_SHIFT = 10  # from which the asymptotic series with those terms is exact to rounding
+# A matrix with a longer side than this, or a longer sort, is better left to array code.
+_LONGEST_SIDE = 16
+# These are the Bernoulli numbers B2, B4, ..., B14.
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
+# From this argument on, the digamma function's asymptotic series is exact to rounding.
+_DIGAMMA_SHIFT = 10
 
 
 def _side(length: int) -> range:
-    if length > _LONGEST:
-        raise Unsupported(f"it factorises or sorts more than {_LONGEST} entries a side")
+    if length > _LONGEST_SIDE:
+        raise Unsupported(f"it factorises or sorts more than {_LONGEST_SIDE} entries a side")
     return range(length)
 
 
@@ -82,7 +85,7 @@ def _triangular_solve(params: dict[str, Any], matrix: Array, target: Array) -> A
 
 
 def _sort(params: dict[str, Any], *operands: Array) -> list[Array]:
-    """By counting the entries that come before each."""
+    """Sorts by counting the entries that come before each entry."""
     if params["num_keys"] != 1:
         raise Unsupported("it sorts by several keys")
     arrays = [jnp.moveaxis(a, params["dimension"], -1)[..., None] for a in operands]
@@ -104,11 +107,11 @@ def _position(extreme: Callable[..., Array], params: dict[str, Any], a: Array) -
 
 
 def _digamma(_: Any, x: Array) -> Array:
-    """By reflection, recurrence and the asymptotic series."""
+    """Computes the digamma function by reflection, recurrence and the asymptotic series."""
     z = jnp.where(x < 0, 1 - x, x)
-    far = z + _SHIFT
+    far = z + _DIGAMMA_SHIFT
     series = sum(b / (2 * k) * far ** (-2 * k) for k, b in enumerate(_BERNOULLI, 1))
-    value = jnp.log(far) - 0.5 / far - series - sum(1 / (z + k) for k in range(_SHIFT))
+    value = jnp.log(far) - 0.5 / far - series - sum(1 / (z + k) for k in range(_DIGAMMA_SHIFT))
     return jnp.where(x < 0, value - math.pi / jnp.tan(math.pi * x), value)
 
 
@@ -129,7 +132,7 @@ def polygamma(order: np.ndarray | None) -> Callable[..., Array]:
 
 
 def _lowered(params: dict[str, Any], *operands: Array) -> list[Array]:
-    """An operation that JAX itself writes in simpler ones, such as `searchsorted`."""
+    """Expands an operation that JAX itself writes in simpler ones, such as `searchsorted`."""
     operation = params["_prim"]
     return jax.tree.leaves(operation.expand(*operation.in_tree.unflatten(operands)))
 

@@ -1,6 +1,6 @@
 """A graph of scalar operations. It folds constants, zeros and ones, and shares equal nodes.
 
-These are a compiler's constant folding and value numbering.
+In a compiler, these techniques are called constant folding and value numbering.
 """
 
 from array import array
@@ -10,24 +10,24 @@ import numpy as np
 
 from .operations import ADD, CODES, DIV, DROP, KEEP, MUL, NEG, OPERATIONS, PIECEWISE, SUB
 
-Nodes = np.ndarray  # of node numbers
+Nodes = np.ndarray  # The entries are the numbers of nodes in a graph.
 
 ZERO, ONE = 0, 1
-CONSTANT, INPUT, UNKNOWN = -1, -2, -3  # in place of an operation's code
+CONSTANT, INPUT, UNKNOWN = -1, -2, -3  # A node that is not an operation has one of these codes.
 
-# What a node depends on, as bits. One with none is a constant.
+# These bits say what a node depends on. A node with no bit set is a constant.
 DATA, POINT, WEIGHT, DIRECTION = 1, 2, 4, 8
 VARYING = POINT | WEIGHT | DIRECTION
 
-_FEW = 8  # constants that are folded quicker one by one than as an array
+_FEW_CONSTANTS = 8  # Up to this many constants are folded quicker one by one than as an array.
 
 
 class Unsupported(Exception):
-    """A function that a tape cannot hold. The message says why."""
+    """A tape cannot hold the function. The message says why."""
 
 
 class TooLong(Unsupported):
-    """One whose tape would be longer than is worth while."""
+    """The function's tape would be too long to be worth making."""
 
 
 class Graph:
@@ -36,7 +36,7 @@ class Graph:
     def __init__(self, budget: int) -> None:
         self.operation, self.left, self.right = array("b"), array("i"), array("i")
         self.depends, self.value = array("b"), array("d")
-        self.reasons: dict[int, str] = {}  # why each unknown node is
+        self.reasons: dict[int, str] = {}  # This says why each unknown node cannot be computed.
         self._budget = budget
         self._shared: dict[int, int] = {}
         self._constants: dict[str, int] = {}
@@ -46,7 +46,7 @@ class Graph:
         return len(self.operation)
 
     def spend(self, work: int) -> None:
-        """Call before doing this much work, so that a hopeless tape is given up quickly."""
+        """Charges work before it is done, so that a hopeless tape is given up early."""
         self._budget -= work
         if self._budget < 0:
             raise TooLong("its derivatives take too many scalar operations")
@@ -80,7 +80,7 @@ class Graph:
         return np.arange(start, len(self), dtype=np.int32)
 
     def unknown(self, depends: int, reason: str) -> int:
-        """A node that cannot be computed, which matters only if something needs it."""
+        """Adds a node that cannot be computed, which is an error only if an output needs it."""
         (node,) = self.inputs(1, depends | DATA, UNKNOWN).tolist()
         self.reasons[node] = reason
         return node
@@ -105,9 +105,9 @@ class Graph:
         return None if self.dependence(nodes) else np.array(np.frombuffer(self.value)[nodes])
 
     def apply(self, name: str, *operands: Nodes | int) -> Nodes:
-        """An operation, entry by entry."""
+        """Applies an operation entry by entry."""
         code, arrays = CODES[name], np.broadcast_arrays(*operands)
-        if arrays[0].size > _FEW and not self.dependence(*arrays):
+        if arrays[0].size > _FEW_CONSTANTS and not self.dependence(*arrays):
             return self.constants(_fold(code, *map(self.known, arrays)))
         self.spend(int(np.count_nonzero(np.logical_and(arrays[0], arrays[-1]))))
         left, right = arrays[0].ravel().tolist(), arrays[-1].ravel().tolist()
@@ -123,7 +123,7 @@ class Graph:
         return _nodes(map(self._selected, *entries)).reshape(arrays[0].shape)
 
     def _selected(self, condition: int, a: int, b: int) -> int:
-        """A choice is a sum of two halves, so that a zero on either side folds away."""
+        """Records a choice as a sum of two halves, so that a zero on either side folds away."""
         if a == b or not self.depends[condition]:
             return a if self.value[condition] != 0 else b
         is_plain = ZERO in (a, b) or (self.depends[a] | self.depends[b]) & DIRECTION
@@ -131,7 +131,7 @@ class Graph:
         return self.node(ADD, self.node(first, condition, a), self.node(second, condition, b))
 
     def accumulate(self, name: str, totals: Nodes, places: np.ndarray, terms: Nodes) -> Nodes:
-        """`totals`, with each term combined into the one at its flat place."""
+        """Returns `totals`, with each term combined into the total at the term's flat index."""
         self.spend(terms.size)
         result, code, node = totals.ravel().tolist(), CODES[name], self.node
         for place, term in zip(places.ravel().tolist(), terms.ravel().tolist(), strict=True):
@@ -139,7 +139,7 @@ class Graph:
         return _nodes(result).reshape(totals.shape)
 
     def node(self, code: int, a: int, b: int) -> int:
-        """One operation. One with a single operand has it as both."""
+        """Returns an operation's node. A unary operation has its operand as both `a` and `b`."""
         operation, left = self.operation, self.left
         if code <= SUB:
             if b == ZERO:
@@ -155,7 +155,8 @@ class Graph:
                 return a
             if code == MUL and (b == ZERO or a == ONE):
                 return b
-            if operation[a] == NEG or operation[b] == NEG:  # a sign moves out, to join a sum
+            # A minus sign is moved out of a product or quotient, so that a sum can absorb it.
+            if operation[a] == NEG or operation[b] == NEG:
                 a, b = (left[a], b) if operation[a] == NEG else (a, left[b])
                 product = self.node(code, a, b)
                 return self.node(NEG, product, product)

@@ -15,8 +15,9 @@ from ..tracing import walk
 from ..tracing.custom_rules import CUSTOM_CALLS
 from ..tracing.walk import Body
 
-# The numbers of an equation and of its body, for each call from the outermost inward. The place of
-# a value ends with its position among the last equation's operands and results.
+# A place locates an equation inside nested calls. For each call from the outermost inward, it holds
+# the number of the equation and the number of the body. The place of a value ends with the value's
+# position among the last equation's operands and results.
 Place = tuple[int, ...]
 
 
@@ -24,7 +25,8 @@ class Step(NamedTuple):
     """An equation, and which of its operands and results are fixed: known from the data alone."""
 
     equation: Any
-    place: Place | None  # `None` in code of our own making, from which nothing can be hoisted
+    # The place is `None` inside an expansion, from which nothing can be hoisted.
+    place: Place | None
     operands: list[bool]
     results: list[bool]
     inner: list["Scope"]
@@ -44,7 +46,7 @@ class Scope(NamedTuple):
 
     @classmethod
     def of(cls, body: Body, arguments: Sequence[bool], place: Place | None = ()) -> "Scope":
-        """`arguments` says which are fixed."""
+        """Analyses a body. `arguments` says which of the body's arguments are fixed."""
         steps: list[Step] = []
 
         def rule(equation: Any, operands: list[bool]) -> list[bool]:
@@ -70,7 +72,7 @@ def passed(equation: Any, operands: list[Any]) -> list[Any]:
 
 
 def _bodies(equation: Any) -> list[Body]:
-    """What a tape records in place of a call."""
+    """Returns the bodies that a tape records in place of a call."""
     name, params = equation.primitive.name, equation.params
     if name == "cond":
         return list(map(Body.of, params["branches"]))
@@ -91,7 +93,7 @@ def _step(equation: Any, operands: list[bool], place: Place | None) -> Step:
     if name == "cond" or not inner:
         return Step(equation, place, operands, [all(operands)] * len(equation.outvars), inner)
     results = inner[0].results
-    if name == "scan":  # A carry is fixed only if every iteration leaves it so.
+    if name == "scan":  # A carry is fixed only if it is still fixed after every iteration.
         constants, carry, slices = walk.scan_operands(equation, operands)
         kept = [before and after for before, after in zip(carry, results, strict=False)]
         if kept != carry:
@@ -102,11 +104,11 @@ def _step(equation: Any, operands: list[bool], place: Place | None) -> Step:
 
 class _Wanted(NamedTuple):
     values: set[Place]
-    calls: set[Place]  # the equations and bodies that hold those values
+    calls: set[Place]  # These are the equations and bodies that contain the wanted values.
 
 
 def values(scope: Scope, arguments: Sequence[Any], places: Sequence[Place]) -> list[Array]:
-    """The values at these places. One inside scans has a leading axis for each of them."""
+    """Computes the values at these places. A value has a leading axis for each scan around it."""
     calls = {place[:length] for place in places for length in range(len(place) - 1)}
     found = _evaluate(scope, arguments, _Wanted(set(places), calls))[1] if places else {}
     return [found[place] for place in places]

@@ -1,4 +1,7 @@
-"""Gather and scatter on arrays of nodes. An index that is not known selects among all it may be."""
+"""Gather and scatter on arrays of nodes.
+
+An index that is not a constant becomes a choice among all the values that the index may have.
+"""
 
 import functools
 import itertools
@@ -16,17 +19,19 @@ class _Windows(NamedTuple):
     """Where the windows of a gather or scatter lie in its operand, in StableHLO's terms."""
 
     operand: tuple[int, ...]
-    shape: tuple[int, ...]  # of all the windows together
-    window_axes: Sequence[int]  # of that shape; its others are those of the indices
-    collapsed: Sequence[int]  # the operand's axes along which a window is one entry
-    indexed: Sequence[int]  # the operand's axis for each component of an index
+    shape: tuple[int, ...]  # This is the shape of all the windows together.
+    # These axes of `shape` run within a window, and the others run over the indices.
+    window_axes: Sequence[int]
+    collapsed: Sequence[int]  # Along these axes of the operand, a window is one entry wide.
+    indexed: Sequence[int]  # This gives the operand's axis for each component of an index.
     operand_batch: Sequence[int] = ()
     index_batch: Sequence[int] = ()
-    clip: bool = True  # or else a window that is out of bounds is left out
+    # A window that is out of bounds is moved inside if true, and skipped if false.
+    clip: bool = True
 
     @property
     def spanned(self) -> dict[int, int]:
-        """For each axis of the operand that windows span, the axis of `shape`."""
+        """Maps each axis of the operand that the windows span to its axis in `shape`."""
         thin = (*self.collapsed, *self.operand_batch)
         wide = [axis for axis in range(len(self.operand)) if axis not in thin]
         return dict(zip(wide, self.window_axes, strict=True))
@@ -54,7 +59,7 @@ class _Windows(NamedTuple):
         return places, inside
 
     def cases(self, graph: Graph, indices: Nodes) -> Iterator[tuple[Nodes, np.ndarray]]:
-        """For each value that the indices may have: where they have it, and the places then."""
+        """Yields a condition and the windows' places for each value that the indices may have."""
         choices: list[list[tuple[Nodes | int, np.ndarray]]] = []
         for component, axis in enumerate(self.indexed):
             nodes, last = indices[..., component], self.last_start(axis)
@@ -94,7 +99,8 @@ def _put(
         holds, places, new = (a[holds != ZERO] for a in (holds, places, updates))
         if name == "set" and (holds == ONE).all():
             result.flat[places] = new
-        elif name == "set":  # in turn, since several updates may be meant for one place
+        elif name == "set":
+            # The updates are made in turn, since several may be meant for one place.
             graph.spend(len(places))
             for condition, place, entry in zip(holds, places, new, strict=True):
                 result.flat[place] = graph.select(condition, entry, result.flat[place])

@@ -1,8 +1,8 @@
 """Keeps a tape's integers equal to JAX's, or refuses them.
 
 A tape holds integers as floating-point numbers, which round large values and do not wrap around.
-Interval arithmetic bounds each integer node. An operation is taken if those bounds show that it is
-exact, or that a rounded operand cannot change its result.
+Interval arithmetic bounds each integer node. An operation is accepted if those bounds show that it
+is exact, or that a rounded operand cannot change its result.
 """
 
 import contextlib
@@ -23,7 +23,7 @@ _GROWING = frozenset(
     """add sub neg mul square integer_pow pow dot_general reduce_sum reduce_prod cumsum cumprod
     convert_element_type div rem""".split()  # noqa: SIM905
 )
-# Rounding keeps the order of numbers, so it commutes with these as well.
+# Rounding keeps the order of numbers, so it commutes with these operations.
 _ORDERING = frozenset("min max clamp reduce_min reduce_max cummin cummax sign".split())  # noqa: SIM905
 _COMPARISONS = frozenset("eq ne lt le gt ge lt_to le_to".split())  # noqa: SIM905
 _SHIFTS = frozenset("add sub neg abs convert_element_type".split())  # noqa: SIM905
@@ -42,16 +42,18 @@ class Integers:
     def __init__(self, graph: Graph, dtype: np.dtype) -> None:
         self._graph, self._exact = graph, 2.0 ** np.finfo(dtype).nmant
         self._intervals: dict[int, Interval] = {}
-        # A converted float, perhaps plus a small integer. If it is too large to be exact, its
-        # error is less than the change that one rounding of that float would make.
+        # Each of these nodes is a float that was converted to an integer, perhaps plus a small
+        # integer. If such a node is too large to be exact, its error is less than the change that
+        # one rounding of the float would make.
         self._converted: set[int] = set()
         self._is_searching = False
 
     @contextlib.contextmanager
     def inside(self, call: Any) -> Iterator[None]:
-        """JAX's binary search subtracts its lower end from its upper one, as unsigned integers.
+        """Notes whether the equations being recorded belong to JAX's binary search.
 
-        Intervals cannot show that the difference is never negative, so it is taken on trust.
+        The search subtracts its lower end from its upper one, as unsigned integers. Intervals
+        cannot show that the difference is never negative, so that is taken on trust.
         """
         before = self._is_searching
         self._is_searching |= is_binary_search(call)
@@ -92,10 +94,10 @@ class Integers:
     def _large_operands(
         self, equation: Any, operands: Sequence[Nodes], exact: float
     ) -> list[Nodes]:
-        """For each integer operand that has any, the nodes that may be rounded."""
+        """Returns the nodes that may be rounded, for each integer operand that has such nodes."""
         found = []
         for position, (variable, nodes) in enumerate(zip(equation.invars, operands, strict=True)):
-            # A rounded index is out of range either way.
+            # An index large enough to be rounded is out of range, with or without the rounding.
             is_index = position == 1 and equation.primitive.name.startswith(("scatter", "gather"))
             if variable.aval.dtype.kind in "biu" and nodes.size and not is_index:
                 self._restrict(nodes, _limits(variable.aval.dtype))
@@ -120,7 +122,10 @@ class Integers:
             self._intervals.update(zip(nodes.ravel().tolist(), map(tuple, bounds), strict=True))
 
     def _bounds(self, nodes: Nodes, exact: float = math.inf) -> np.ndarray:
-        """A row of two for each node. A sum or product that passes `exact` may be anything."""
+        """Returns a lower and an upper bound for each node.
+
+        A sum or product that may exceed `exact` gets infinite bounds.
+        """
         graph, known = self._graph, self._graph.known(nodes)
         if known is not None:
             return np.repeat(known.reshape(-1, 1), 2, axis=1)
@@ -144,7 +149,7 @@ class Integers:
         return OPERATIONS[code].name if code >= 0 else ""
 
     def _parts(self, node: int) -> tuple[int, ...]:
-        """The operands that bound a node."""
+        """Returns the operands from whose bounds the node's bounds follow."""
         name, pair = self._name(node), (self._graph.left[node], self._graph.right[node])
         return pair[1:] if name in _CHOICES else pair if name in _RULES else ()
 
@@ -183,7 +188,8 @@ def _tolerates_rounding(equation: Any, large: int) -> bool:
     return not _is_integer(equation.outvars[0])
 
 
-# The extremes of an operation on the intervals from `a` to `b` and from `c` to `d` are among these.
+# Each rule takes the intervals `[a, b]` and `[c, d]` of the operands. The least and the greatest of
+# the numbers that it returns bound the result.
 _RULES: dict[str, Any] = {
     "add": lambda a, b, c, d: (a + c, b + d),
     "sub": lambda a, b, c, d: (a - d, b - c),

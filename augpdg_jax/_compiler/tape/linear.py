@@ -2,8 +2,8 @@
 
 JAX gives a derivative as a linear function of a direction. Here each node of that function carries
 its coefficients as a sparse vector, so a matrix costs about as much as its nonzeros, and a dense
-row or column costs only itself. This is sparse forward mode (Griewank and Walther 2008, "Sparse
-forward and reverse"), but on nodes and not numbers, so that it is done once.
+row or column adds only its own entries. This is sparse forward mode (Griewank and Walther 2008,
+"Sparse forward and reverse"). It works on nodes instead of numbers, so it is done only once.
 """
 
 import numpy as np
@@ -12,7 +12,8 @@ from ..._core.entries import Entries
 from .graph import DIRECTION, INPUT, ONE, UNKNOWN, ZERO, Graph, Nodes, Unsupported
 from .operations import ADD, DIV, DROP, KEEP, MUL, NEG, SUB
 
-_COPIES = 8  # coefficients that are copied in the time that one operation takes to record
+# Copying this many coefficients takes as long as recording one operation.
+_COPIES_PER_OPERATION = 8
 
 
 def coefficients(graph: Graph, outputs: Nodes, direction: Nodes) -> Entries:
@@ -43,9 +44,10 @@ def coefficients(graph: Graph, outputs: Nodes, direction: Nodes) -> Entries:
             if code == ADD and len(vectors[a]) < len(vectors[b]):
                 a, b = b, a
             terms, result = read(b), read(a)
-            if uses[a] or a == b:  # or else this is its last use, and a long sum stays linear
+            # A vector is changed in place at its last use, so that a long sum takes linear time.
+            if uses[a] or a == b:
                 result = dict(result)
-                graph.spend(len(result) // _COPIES)
+                graph.spend(len(result) // _COPIES_PER_OPERATION)
             graph.spend(len(terms))
             for column, term in terms.items():
                 result[column] = node(code, result.get(column, ZERO), term)
@@ -56,7 +58,7 @@ def coefficients(graph: Graph, outputs: Nodes, direction: Nodes) -> Entries:
                 result = {column: node(code, c, b) for column, c in read(a).items()}
             elif code in (MUL, KEEP, DROP) and not in_a:
                 result = {column: node(code, a, c) for column, c in read(b).items()}
-            elif code <= SUB:  # the other term is a zero that JAX did not know to be one
+            elif code <= SUB:  # The other term is a zero that JAX did not recognise.
                 result = dict(read(a if in_a else b))
                 if code == SUB and in_b:
                     result = {column: node(NEG, c, c) for column, c in result.items()}

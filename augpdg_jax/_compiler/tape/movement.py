@@ -49,7 +49,7 @@ def _iota(graph: Graph, equation: Any) -> Nodes:
 
 
 def _platform(graph: Graph, equation: Any) -> Nodes:
-    """The branch of a `platform_dependent` for a CPU. The default one is last."""
+    """Chooses the branch of a `platform_dependent` for a CPU. The default branch is the last."""
     choices = enumerate(equation.params["platforms"])
     return graph.constants(np.array(next((i for i, p in choices if not p or "cpu" in p), 0)))
 

@@ -62,7 +62,7 @@ def _integers(graph: Graph, nodes: Nodes) -> np.ndarray:
 
 
 def _spread(graph: Graph, shape: Sequence[int], entries: Nodes, indices: Nodes) -> Nodes:
-    """The dense matrix, for indices that are not known: each entry may be anywhere."""
+    """Returns the dense matrix, for indices that are not constants and may point anywhere."""
     graph.spend(len(entries) * math.prod(shape))
     for axis, length in enumerate(shape):
         there = graph.apply("eq", indices[:, axis, None], graph.constants(np.arange(length)))
@@ -79,8 +79,11 @@ def _coordinate(graph: Graph, equation: Any, entries: Nodes, indices: Nodes, rig
     if graph.dependence(indices):
         return _dense(graph, equation, _spread(graph, shape, entries, indices), right)
     coordinates = _integers(graph, indices)
-    real = (coordinates < np.array([shape])).all(axis=1)  # the others are padding
-    return _contract(graph, equation, shape, list(coordinates[real].T), entries[real], right)
+    # An entry whose index is out of range is padding.
+    in_range = (coordinates < np.array([shape])).all(axis=1)
+    return _contract(
+        graph, equation, shape, list(coordinates[in_range].T), entries[in_range], right
+    )
 
 
 def _compressed(

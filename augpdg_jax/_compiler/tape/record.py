@@ -19,9 +19,9 @@ from .hoisting import Place, Scope, Step, passed
 
 _RULES = arithmetic.RULES | movement.RULES | indexing.RULES | products.RULES
 _ENTERED = (*walk.PLAIN_CALLS, *walk.CHECKPOINTS, *CUSTOM_CALLS, "scan", "cond")
-_HEAVY = 1024  # entries from which XLA is the quicker at summing or indexing data
-_EQUATION_COST = 4  # scalar operations that take as long to record as one equation of a loop
-# The operands in which the sign of a zero decides the result. The graph's zero has no sign.
+_MANY_ENTRIES = 1024  # XLA sums dense data with more entries than this quicker than the tape does.
+_EQUATION_COST = 4  # One equation of a loop takes as long to record as this many scalar operations.
+# In these operands the sign of a zero decides the result, but the graph's zero has no sign.
 _SIGNED = {"atan2": (0, 1), "div": (1,), "rsqrt": (0,), "pow": (0,), "integer_pow": (0,)}
 
 
@@ -39,7 +39,7 @@ class Recorder:
     An equation on data alone is hoisted if the tape cannot match it exactly, or if XLA does it
     better. Its results become new data, which `hoisting.values` computes.
 
-    The tape's `dtype` is that of the variables, or float64 if the function promotes them to that.
+    The tape's `dtype` is the variables' dtype, or float64 if the function promotes the variables.
     """
 
     def __init__(self, graph: Graph, scope: Scope, variables: np.dtype) -> None:
@@ -49,7 +49,8 @@ class Recorder:
         self._integers = integers.Integers(graph, self.dtype)
         self._bits = Bits(graph)
         self._expanded: dict[Any, Scope] = {}
-        self._iterations: list[tuple[int, int]] = []  # of each open scan, and the scan's length
+        # Each scan that is being recorded has a pair here: its current iteration and its length.
+        self._iterations: list[tuple[int, int]] = []
 
     def record(self, arguments: Sequence[Nodes]) -> list[Nodes]:
         return self._run(self._scope, *arguments)
@@ -64,7 +65,7 @@ class Recorder:
         if is_traced(value):
             raise Unsupported("a custom derivative rule closes over a traced value")
         dtype = jax.typeof(value).dtype
-        if dtype == jax.dtypes.float0:  # the derivative of an integer
+        if dtype == jax.dtypes.float0:  # JAX gives this dtype to the derivative of an integer.
             return np.full(np.shape(value), ZERO, np.int32)
         if dtypes.is_opaque(dtype):
             return np.full(np.shape(value), self.graph.unknown(0, f"it computes in {dtype}"))
@@ -97,13 +98,13 @@ class Recorder:
         if name.startswith("scatter"):  # On the tape, each entry would test each index.
             return bool(self.graph.dependence(inputs[1]))
         if name in ("dot_general", "reduce_sum"):
-            return any(np.count_nonzero(nodes) > _HEAVY and nodes.all() for nodes in inputs)
+            return any(np.count_nonzero(nodes) > _MANY_ENTRIES and nodes.all() for nodes in inputs)
         if name == "pow":  # A rounded exponent may have the wrong parity.
             return equation.invars[1].aval.dtype.kind != "f"
         return name in expansions.EXPANSIONS or integers.is_arithmetic(equation)
 
     def _hoist(self, step: Step, position: int) -> Nodes:
-        """New data that stands for one of the equation's operands and results."""
+        """Returns new data nodes that stand for one of the equation's operands or results."""
         assert step.place is not None
         place, variables = (*step.place, position), (*step.equation.invars, *step.equation.outvars)
         if place not in self.hoisted:
@@ -168,8 +169,9 @@ class Recorder:
     def _in_float32(self, nodes: Nodes) -> Nodes:
         """Rounds the results of a float32 operation, as far as they are held more precisely.
 
-        A derivative must stay linear in its direction. And if the variables are float32, what
-        varies with them may keep its extra digits, since they are below the solve's precision.
+        Nodes that depend on the direction are not rounded, since a derivative must stay linear. If
+        the variables are float32, nodes that vary with them keep their extra digits too, since
+        those digits are below the solve's precision.
         """
         graph = self.graph
         depends = graph.dependences(nodes)
@@ -217,7 +219,7 @@ class Recorder:
 
 
 def _zeros(equation: Any, inputs: list[Nodes]) -> Any:
-    """Where a result is zero whatever the data. So a scaled sparse matrix stays sparse."""
+    """Finds where a result is zero for any data, so that a scaled sparse matrix stays sparse."""
     name, zero = equation.primitive.name, [nodes == ZERO for nodes in inputs]
     if name == "mul":
         return zero[0] | zero[1]
