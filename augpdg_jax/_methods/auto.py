@@ -8,8 +8,8 @@ import jax
 from .method import Method
 from .newton import Newton
 
-# Without a factorisation, `Adaptive` gets this many steps before `Newton` takes over. They cost
-# about as much as a solve by `Newton`, so the wrong choice at most doubles the time.
+# Without a factorisation, `Adaptive` gets this many steps before `Newton` takes over. These steps
+# cost about as much as a solve by `Newton`, so the wrong choice at most doubles the time.
 GRADIENT_STEPS = 400
 
 

@@ -14,11 +14,13 @@ from . import constants as tuned
 
 
 class Measures(NamedTuple):
-    """What a point is judged by."""
+    """The quantities by which a point is judged."""
 
     objective: Array
     violation: Array
-    price: Array  # To remove the violation would raise the objective by about `y' (c + s)`.
+    # The price is `y' (c + s)`. Removing the violation would raise the objective by about this
+    # much.
+    price: Array
 
 
 class Trial(NamedTuple):
@@ -27,17 +29,21 @@ class Trial(NamedTuple):
     violation: Array
     alpha: Array
     rise: Array  # The barrier function has risen by this much.
-    expected: Array  # Its slope has promised this rise, which is negative for a descent.
+    # The barrier function's slope predicts this rise, which is negative for a descent.
+    expected: Array
     price_rise: Array  # The Lagrangian has risen by this much more than the barrier function.
 
 
 def is_acceptable(violation: Array, trial: Trial, funnel: Array, noise: Array) -> Array:
-    """`violation` is the iterate's, and `noise` is the rounding of the barrier function."""
+    """Whether the trial point is accepted.
+
+    `violation` is the iterate's violation, and `noise` is the barrier function's rounding error.
+    """
     # By the switching condition, a step from a feasible point must lower the barrier function.
     must_descend = violation <= jnp.sqrt(jnp.finfo(funnel.dtype).eps)
     violation_falls = trial.violation <= (1 - tuned.ARMIJO * trial.alpha) * violation
-    # A second-order correction would change the objective by about the price. So the Lagrangian
-    # avoids Maratos's effect, with no further evaluation (Ulbrich 2004).
+    # A second-order correction would change the objective by about the price. So testing the
+    # Lagrangian avoids the Maratos effect with no further evaluation (Ulbrich 2004).
     corrected = trial._replace(rise=trial.rise + trial.price_rise)
     lagrangian_falls = _armijo_holds(corrected, noise) & (trial.violation <= tuned.NEAR)
     progress = _armijo_holds(trial, noise) | (violation_falls & ~must_descend) | lagrangian_falls

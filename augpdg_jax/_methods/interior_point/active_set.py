@@ -26,7 +26,10 @@ def begin_at(x: Array, y: Array, last_move: Array | float, state: State) -> Stat
 
 
 def enter(here: Evaluation, predictor: Predictor, state: State) -> State:
-    """Takes the predictor's whole step, on to the constraints whose slack it shrinks most."""
+    """Starts the phase with the whole predictor step, onto the constraints that look active.
+
+    A constraint looks active if the predictor at least halves its slack.
+    """
     system, (x, s, y), kinds = here.system, state.iterate, here.system.kinds
     active = (s > 0) & (predictor.dy > -y / 2)
     side = system.transposed(here.matrices, (active & kinds.bound).astype(x.dtype))
@@ -43,15 +46,16 @@ def equations(here: Evaluation, state: State, regular: Equations) -> Equations:
     (x, _, y), values, kinds = here.point, here.values, here.system.kinds
     (lower, upper), eps = state.scaling.interior, float(jnp.finfo(x.dtype).eps)
     active = ~kinds.bound & (~kinds.inequality | (y > 0) | (regular.rows > 0))
-    # Where the curvature vanishes at a minimum, as for x^4, the proximal term would soon outweigh
-    # it. A variable near its minimum, on which no constraint acts, needs only a share of its own.
+    # Where the curvature vanishes at a minimum, as for x^4, the usual proximal term would soon
+    # outweigh the curvature. So a variable that is near its minimum, and on which no constraint
+    # acts, gets only a share of its own curvature as its proximal term.
     near = jnp.abs(values.residual) < tuned.SMALL * regular.scales.variables * values.diagonal
-    own = jnp.minimum(regular.a, eps**0.5 * state.regularisation.primal * values.diagonal)
+    own_term = jnp.minimum(regular.a, eps**0.5 * state.regularisation.primal * values.diagonal)
     return replace(
         regular,
         held=regular.held | jnp.where(values.residual >= 0, x <= lower, x >= upper),
         counted=regular.counted & active,
-        a=jnp.where((regular.scales.terms == 0) & near, own, regular.a),
+        a=jnp.where((regular.scales.terms == 0) & near, own_term, regular.a),
         b=regular.softness,
         least_damping=0,
         first_damping=eps**tuned.NEGLIGIBLE_POWER,
@@ -139,8 +143,8 @@ def _has_failed(
     shortest = jnp.where(old.steps == 0, old.last_move, old.least_move)
     failed = ~here.finite | ~jnp.isfinite(move) | (idle >= tuned.TREND)
     failed |= (move > tuned.BLOW_UP * shortest) & (move > tuned.NEAR)
-    # A warm start's active set has changed if the step crosses a bound. Under a limit on the steps,
-    # its last point is returned whatever would follow, so that no step is wasted.
+    # A warm start's active set has changed if the step crosses a bound. But if the steps have run
+    # out, the warm start's last finite point is returned anyway, so that no step is wasted.
     changed = (overshoot > tuned.SMALL) & (state.attempts.ending == RUNNING)
     of_warm_start = jnp.where(exhausted, ~here.finite, failed | changed)
     return jnp.where(state.progress.steps == 0, of_warm_start, failed)

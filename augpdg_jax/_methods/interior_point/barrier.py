@@ -37,29 +37,36 @@ class Probe(NamedTuple):
     off_centre: Array  # This is the largest `|s y - mu|`, in the objective's scale.
     gap_left: Array  # The predictor's longest step would leave this share of the gap.
     move: Array  # This is the predictor's length, in the variables' scales.
-    uphill: Array  # Whether the iterate is feasible, and higher than the start and the witness.
+    # Whether the iterate is feasible, yet higher than the start and the best feasible point seen.
+    uphill: Array
 
 
 def update(old: Barrier, probe: Probe, scale: Array, convex: Array) -> Barrier:
-    """`scale` is the objective's. A `convex` quadratic program needs no safeguard."""
+    """Chooses `mu` for the next step.
+
+    `scale` is the objective's scale. `convex` marks a convex quadratic program, which takes
+    Mehrotra's value without a safeguard.
+    """
     mu, errors, eps = old.mu / scale, probe.errors, jnp.finfo(scale.dtype).eps
     mehrotra = errors.gap * jnp.minimum(probe.gap_left, 1) ** 3
     new = jnp.where(old.monotone, _monotone(mu, probe), _safeguarded(mehrotra, probe))
     # At a feasible point, a larger `mu` could only pull the iterates away from a minimum. Where the
-    # barrier has already pulled them uphill, it outweighs the objective, and must fall.
+    # barrier has already pulled them uphill, the barrier outweighs the objective, so `mu` must
+    # fall.
     new = jnp.where(errors.primal <= tuned.SMALL, jnp.minimum(new, mu), new)
     new = jnp.where(probe.uphill, jnp.minimum(new, tuned.REDUCTION * mu), new)
-    # The least `mu` keeps the slacks from underflow.
+    # A lower limit on `mu` keeps the slacks from underflowing.
     new = jnp.maximum(jnp.where(convex, mehrotra, new), eps**3)
     return Barrier(jnp.where(errors.gap > 0, new * scale, 0), old.monotone & ~convex)
 
 
 def _safeguarded(mu: Array, probe: Probe) -> Array:
-    """The steps of a nonlinear problem jam at the boundary if `mu` is too small."""
+    """Raises Mehrotra's `mu` where a nonlinear problem's steps would jam at the boundary."""
     dual, primal, gap = probe.errors
-    # So `mu` may not run far ahead of the other errors (El-Bakry, Tapia, Tsuchiya and Zhang 1996).
+    # The barrier parameter may not fall far below the other errors (El-Bakry, Tapia, Tsuchiya and
+    # Zhang 1996).
     mu = jnp.maximum(mu, jnp.minimum(gap, tuned.LEAD * jnp.maximum(dual, primal) ** 2))
-    # And it grows while the boundary stops the steps towards feasibility.
+    # The barrier parameter is doubled while the boundary stops the steps towards feasibility.
     return jnp.where((probe.gap_left > tuned.PROGRESS) & (primal > tuned.SMALL), 2 * mu, mu)
 
 

@@ -9,7 +9,7 @@ from ..._problem.scales import least_scale
 
 
 def guessed_scales(x: Array) -> Array:
-    """These serve until the functions have been seen."""
+    """Guesses the variables' scales from `x`, for use until the functions have been evaluated."""
     return jnp.where(x != 0, jnp.abs(x), 1)
 
 
@@ -25,7 +25,7 @@ def interior(system: System, scale: Array) -> tuple[Array, Array]:
 
 
 def pushed(system: System, x: Array, share: Array | float, scale: Array) -> Array:
-    """`x`, at least this share of a scale from each bound."""
+    """Moves `x` so that it lies at least this share of a scale from each bound."""
     distance = share * jnp.minimum(scale, system.upper - system.lower)
     x = jnp.clip(x, system.lower + distance, system.upper - distance)
     return jnp.clip(x, *interior(system, scale))

@@ -1,72 +1,93 @@
-"""The method's numbers. All are free of units. A name that ends in `_POWER` is a power of `eps`.
+"""The method's constants, which are all free of units.
 
-"W&B" marks a value from Wächter and Biegler 2006. The rest were chosen on the reference problems.
+A name that ends in `_POWER` is an exponent of the machine epsilon `eps`. "W&B" marks a value from
+Wächter and Biegler 2006. The other values were chosen on the reference problems.
 """
 
-# These say what small, near and often mean, for every rule that needs such a word.
-ROUNDING = 10  # A relative difference of so many `eps` is taken for rounding.
+# The first constants define "small", "near" and "often" for every rule that needs such a word.
+ROUNDING = 10  # A relative difference of this many `eps` is taken for rounding.
 FAINT_POWER = 0.67  # A term this small is still clear of rounding, and changes almost nothing.
 NEGLIGIBLE_POWER = 0.4  # A violation, a multiplier or a curvature this small is taken for zero.
 SMALL = 1e-3  # A relative move or violation below this is no reason to change course.
 NEAR = 0.1  # Within this share of a scale, a local model is believed.
 PROGRESS = 0.9  # An error has made progress once it has fallen to this share.
 CONTRACTION = 0.5  # Newton's steps shrink at least this quickly near a regular solution.
-TREND = 3  # What happens in so many steps in a row is no accident.
-REDUCTION = 0.2  # What must shrink clearly, but not collapse, shrinks by this factor (W&B).
-TRIES = 3  # A way out of trouble is tried so often before the next one is.
+TREND = 3  # Something that happens in this many steps in a row is taken for a trend.
+REDUCTION = 0.2  # A quantity that must shrink, but not collapse, is multiplied by this (W&B).
+TRIES = 3  # Each remedy is tried this many times before the next remedy is tried.
 
 # The start
 PUSH = 1e-2  # The start lies at least this share of a scale from each bound (W&B).
-DEEP_PUSH = 0.3  # A slack, and a quadratic program's start, get this much room.
+DEEP_PUSH = 0.3  # Slacks, and a quadratic program's start, are pushed this share of a scale.
 BARRIER = 0.1  # The first `mu` is this share of the objective's scale (W&B).
-QUADRATIC_BARRIER = 0.4  # A quadratic program's is larger, to match its deeper start.
-WARM_ERROR = 0.3  # Multipliers with a larger mean error would mislead, so they are dropped.
+QUADRATIC_BARRIER = 0.4  # A quadratic program's first `mu` is larger, to match its deeper start.
+WARM_ERROR = 0.3  # Given multipliers are dropped as misleading if their mean error exceeds this.
 WARM_BARRIER = 1e-5  # A larger first `mu` would push a warm start off its active constraints.
-JAMMED = 0.03  # A step that the boundary cuts below this size gets nowhere.
+JAMMED = 0.03  # A step has jammed if the boundary cuts its size below this.
 MOST_ENLARGEMENT = 100.0  # A cramped start's scales grow by at most this factor at a time.
 
 # Newton's equations
-MOST_CURVATURE = 10  # The Lagrangian's scale is at most so many times the objective's.
-STABILISATION = 1e-4  # Curved constraints are softened by this share of the error. More is slower.
+MOST_CURVATURE = 10  # The Lagrangian's scale is at most this many times the objective's.
+# Curved constraints are softened by this share of the error. A larger share slows convergence.
+STABILISATION = 1e-4
 HINDRANCE = 0.1  # A proximal term is lowered if it leaves this share of a residual.
-LEAST_DUAL = 1e-8  # With less of the constraints' proximal term, the factor has no digits left.
+# Below this share of the constraints' proximal term, the factor has no accurate digits left.
+LEAST_DUAL = 1e-8
 FIRST_DAMPING = 1e-3  # The inertia is first corrected by this share of the Hessian's scale.
-DAMPING_GROWTH = 4  # Faster growth saves factorisations, but overshoots and costs steps.
-DAMPING_DECAY = 3  # The next step first tries the last damping over this (W&B).
-MOST_DAMPING = 1e20  # If this much does not correct the inertia, the step has broken down.
+# The damping grows by this factor until the inertia is right. Faster growth saves factorisations,
+# but overshoots and costs steps.
+DAMPING_GROWTH = 4
+DAMPING_DECAY = 3  # The next step first tries the last damping divided by this (W&B).
+MOST_DAMPING = 1e20  # If this much damping leaves the inertia wrong, the step has broken down.
 MARQUARDT_FACTOR = 10.0  # Each kind of regularisation adapts by this factor at a time.
-MOST_MARQUARDT = 1e2  # Poor steps raise the damping no further, or they would get too short.
+# Poor steps raise the damping only this far, since more would make the steps too short.
+MOST_MARQUARDT = 1e2
 
 # The barrier parameter
 BOUNDARY = 0.99  # A step may go at least this share of the way to the boundary (W&B).
 LEAD = 0.05  # In the free mode, `mu` stays above this share of the squared error.
-CENTRED = 10.0  # A barrier problem is solved once its error is so many times `mu` (W&B).
+CENTRED = 10.0  # A barrier problem is solved once its error is this many times `mu` (W&B).
 
 # The line search
 ARMIJO = 1e-4  # A step must give this share of the descent that its slope promises.
-HALVINGS = 2  # A refused step is halved so often. After that it is cut faster, to save passes.
-FUNNEL = 10.0  # At first, the violation may grow to so many times that of the start.
-WATCHED_STEPS = 5  # A step that was taken on trust must pay off within so many.
+HALVINGS = 2  # A refused step is halved this many times, and then cut faster to save passes.
+FUNNEL = 10.0  # At first, the violation may grow to this many times the start's violation.
+WATCHED_STEPS = 5  # A step that was taken on trust must pay off within this many steps.
 
 # The active-set steps
-CROSSOVER = 2e-2  # They are tried below this error, and after each failure below this share of it.
-BLOW_UP = 10  # A step that is so many times the shortest one shows a wrong active set.
-LINEAR_RATES = 0.45, 0.97  # At a k-fold root, each of Newton's steps is `1 - 1/k` of the last.
+# Active-set steps are first tried below this error. After a failure, they are tried again once the
+# error has shrunk by this factor.
+CROSSOVER = 2e-2
+BLOW_UP = 10  # A step this many times longer than the shortest so far shows a wrong active set.
+# A ratio of successive step lengths in this range shows linear convergence. At a k-fold root, each
+# of Newton's steps is `1 - 1/k` times the step before it.
+LINEAR_RATES = 0.45, 0.97
 
 # Giving up
-IDLE = 30  # After so many steps without progress, the steps have stalled.
-ATTEMPT_STEPS = 250  # After so many steps, another start is the better bet.
-DIVERGING = 1e3  # The multipliers diverge if `y' (c + s)` is so many times the objective's change.
-HOPELESS = 1e8  # With linear constraints, the steps go on until it is so many times that change.
+IDLE = 30  # After this many steps without progress, the steps have stalled.
+ATTEMPT_STEPS = 250  # After this many steps, a new start is more promising than going on.
+# The multipliers are taken to diverge if `y' (c + s)` is this many times the objective's change.
+DIVERGING = 1e3
+# With linear constraints, the steps go on until `y' (c + s)` is this many times the objective's
+# change.
+HOPELESS = 1e8
 FEASIBLE = 1e-2  # A violation below this share of `tol` proves that a feasible point exists.
-ASTRAY = 1e7  # So many scales from the start, rounding hides violations.
-FAR_POWER = 1.25  # Beyond the inverse of this, in scales, the problem may be unbounded.
-VALLEY = 100  # So many scales from the start, a vanishing slope may be that of an endless valley.
+ASTRAY = 1e7  # At this many scales from the start, rounding hides violations.
+FAR_POWER = 1.25  # Beyond `eps**-FAR_POWER` scales from the start, the problem may be unbounded.
+# At this many scales from the start, a vanishing slope may belong to an endless valley.
+VALLEY = 100
 
 # Restorations and new starts
-GAUSS_NEWTON = 0.8  # Gauss-Newton steps go on while each leaves less than this (Fletcher and Xu).
-RESTORATION_PROXIMAL = 1e-6  # This share of `mu` holds a restoration near its start.
-BARRIER_SHARE = 0.3  # With a larger gap beside its objective, a restoration has not levelled off.
-SEARCHES = 5  # So many starts must end infeasible before a nonlinear problem is called so.
-PERTURBATION_GROWTH = 4  # Each new attempt starts so many times `NEAR` further from the user's.
-BOX_LIMIT = 30  # A new start may roam its box, but only over so many scales.
+# Gauss-Newton steps go on while each leaves less than this share of the squared violation (Fletcher
+# and Xu 1987).
+GAUSS_NEWTON = 0.8
+# A proximal term of this share of `mu` keeps a restoration near its start.
+RESTORATION_PROXIMAL = 1e-6
+# A restoration has not levelled off while its duality gap exceeds this share of its objective.
+BARRIER_SHARE = 0.3
+# This many starts must end infeasible before a nonlinear problem is called infeasible.
+SEARCHES = 5
+# Each new attempt starts this many times `NEAR` scales further from the user's start.
+PERTURBATION_GROWTH = 4
+# A new start may spread over the box of the bounds, but over at most this many scales.
+BOX_LIMIT = 30

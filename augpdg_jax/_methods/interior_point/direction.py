@@ -25,8 +25,8 @@ def compute(here: Evaluation, e: Equations, predictor: Predictor, state: State) 
     convex = here.system.kinds.quadratic & ~damped
     new = barrier.update(state.barrier, probe, e.scales.objective, convex)
 
-    # A short predictor's second-order term is scaled to the step that it allows. Whole, it would
-    # turn back the steps along an unbounded ray.
+    # If the boundary cuts the predictor short, the second-order term is scaled to the step that is
+    # allowed. The whole term would turn back the steps along an unbounded ray.
     reach = jnp.minimum(alpha, dual_alpha)
     corrector = jnp.where(reach > tuned.NEAR, 1, alpha * dual_alpha)
     corrector = jnp.where(new.monotone | damped, 0, corrector)
@@ -45,7 +45,7 @@ def compute(here: Evaluation, e: Equations, predictor: Predictor, state: State) 
 def _probe(
     here: Evaluation, e: Equations, predictor: Predictor, q: Array, state: State
 ) -> tuple[Probe, Array, Array]:
-    """It also returns the primal and the dual step size that the boundary allows the predictor."""
+    """Returns the probe, and the predictor's primal and dual step sizes to the boundary."""
     (_, s, y), f_scale = here.point, e.scales.objective
     paired, product = s > 0, s * y
     s_shrink, y_shrink, total, pairs, primal, move = here.system.reduce(
@@ -54,7 +54,7 @@ def _probe(
         -q,
         product,
         paired.astype(s.dtype),
-        jnp.abs(e.rows + s - newton.give(here, e)) * e.weights,
+        jnp.abs(e.rows + s - newton.residual_target(here, e)) * e.weights,
         jnp.abs(predictor.dx) / e.scales.variables,
     )
     alpha, dual_alpha = 1 / jnp.maximum(s_shrink, 1), 1 / jnp.maximum(y_shrink, 1)
@@ -81,7 +81,7 @@ def _towards(
     pull = jnp.where(system.kinds.quadratic & ~e.elastic, mu, 0) * side / state.scaling.variables
     centred_s = jnp.where(s > 0, aim / y, 0)
     top = -jnp.where(e.held, 0, here.values.residual) - pull
-    bottom = newton.give(here, e) - e.rows - centred_s
+    bottom = newton.residual_target(here, e) - e.rows - centred_s
     dx, dy, _ = newton.refined(here, e, predictor.factor, predictor.damping, top, bottom)
     return Iterate(dx, centred_s - s * (1 + jnp.where(s > 0, dy / y, 0)), dy)
 

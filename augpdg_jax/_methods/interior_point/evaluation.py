@@ -46,7 +46,7 @@ def evaluate(
 
 
 def distance_from_origin(here: Evaluation, x: Array, state: State) -> Array:
-    """The largest move of a variable, in its first scale."""
+    """The largest distance of a variable from the origin, in the scale that it had there."""
     return here.system.reduce("max", jnp.abs(x - state.origin.x) / state.origin.scale)[0]
 
 
@@ -56,10 +56,14 @@ def is_astray(here: Evaluation, x: Array, state: State) -> Array:
 
 
 def note_witness(here: Evaluation, weights: Array, state: State) -> State:
-    """Keeps this point if it is the lowest feasible one. `weights` are for its own scales."""
+    """Keeps this point as the witness if it is the lowest feasible point so far.
+
+    `weights` are the inverses of the constraints' scales at this point.
+    """
 
     def confirmed(old: Witness) -> Witness:
-        # The start's scales may be so long that they hide a violation. So may rounding, far away.
+        # The start's scales may be so long that they hide a violation, so this point's scales are
+        # used. Far from the start, rounding may hide a violation too.
         violations = here.system.kinds.violations(here.values.rows)
         (violation,) = here.system.reduce("max", violations * weights)
         near = ~is_astray(here, here.point.x, state)

@@ -14,7 +14,11 @@ from .state import Iterate, Phase, State
 
 
 def state(system: System, x: Array, y: Array, warm: Array, refusal: Array) -> State:
-    """`refusal` is the status for input that would have raised an error, had it not been traced."""
+    """Returns the first state.
+
+    `refusal` is `RUNNING`, or the status for traced input that would otherwise have raised an
+    error.
+    """
     zero, count = jnp.zeros_like(refusal, x.dtype), jnp.zeros_like(refusal)
     no, one, inf, nan = count > 0, zero + 1, zero + jnp.inf, zero + jnp.nan
     x, none = jnp.clip(x, system.lower, system.upper), jnp.zeros_like(y)

@@ -57,7 +57,7 @@ def within_phase(here: Evaluation, max_steps: Array, state: State) -> State:
 def _advance_with_one_branch(
     system: System, tol: Array, max_steps: Array, matrices: AnyMatrices, state: State
 ) -> tuple[AnyMatrices, State]:
-    """The same pass, with all that a usual barrier step does not need behind a single branch."""
+    """Does the pass of `advance`, with one branch around all that a usual barrier step skips."""
     phase, exhausted = state.phase, state.steps >= max_steps
     here, state = evaluation.evaluate(system, tol, matrices, state)
     stepping, state = _judge_trial(here, state)
@@ -72,7 +72,7 @@ def _advance_with_one_branch(
 
 
 def _judge_trial(here: Evaluation, state: State) -> tuple[Array, State]:
-    """Accepts a barrier step's trial point, or shortens the step. It says which lanes step next."""
+    """Accepts a trial point or shortens the step. Also returns which lanes step next."""
     in_regular, restoring = state.phase == Phase.BARRIER, state.phase == Phase.RESTORATION
     trial = line_search.candidate(here, state)
     trial = when(restoring, restoration.candidate, here, state, trial)
@@ -115,7 +115,7 @@ def _active_set_step(exhausted: Array, found: _Newton, state: State) -> State:
 
 
 def _without_a_step(here: Evaluation, phase: Array, state: State) -> State:
-    """The phases that take no step. `phase` is the one in which each lane began this pass."""
+    """Runs the phases that take no step. `phase` is each lane's phase when the pass began."""
     state = seldom(phase == Phase.START, start.begin, here, state)
     return when((phase == Phase.RAY) | (phase == Phase.ORIGIN), probes.sample, here, state)
 

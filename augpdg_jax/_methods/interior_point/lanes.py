@@ -46,7 +46,7 @@ def _within(lanes: Array) -> Iterator[Array]:
 
 
 def choose(lanes: Array, new: Tree, old: Tree) -> Tree:
-    """`new` in these lanes, and `old` in the others. A part that both share is left as it is."""
+    """Takes `new` in these lanes and `old` in the others. A leaf that both share is untouched."""
 
     def leaf(new: Array, old: Array) -> Array:
         return old if new is old else jnp.where(lanes, jnp.asarray(new, old.dtype), old)
@@ -55,7 +55,7 @@ def choose(lanes: Array, new: Tree, old: Tree) -> Tree:
 
 
 def cases(old: Tree, *options: tuple[Array, Tree], otherwise: Tree) -> Tree:
-    """In each lane, the first option whose condition holds. All options are changes of `old`."""
+    """Takes the first option whose condition holds in each lane. Each is a changed `old`."""
     new = choose(jnp.bool(True), otherwise, old)
     for condition, option in reversed(options):
         new = choose(condition, option, new)
@@ -74,7 +74,7 @@ def when(lanes: Array, function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def seldom(lanes: Array, function: Callable[..., Any], *arguments: Any) -> Any:
-    """As `when`, for work so dear and so rare that it is worth a branch on any device."""
+    """As `when`, for work so costly and so rare that it is worth a branch on any device."""
     return branch(lanes, lambda *given: where(lanes, function, *given), *arguments)
 
 
@@ -103,7 +103,7 @@ def _skipping_switch(wanted: Array, function: Callable[[Tree], Tree], old: Tree)
         changed[:] = [i for i, leaf in enumerate(leaves) if new[i] is not leaf]
         return [new[i] for i in changed]
 
-    # The first branch is traced first, which tells the second what to return.
+    # The first branch is traced first and fills `changed`, which the second branch reads.
     skipped = (~wanted).astype(jnp.int32)
     results = jax.lax.switch(skipped, [run, lambda: [leaves[i] for i in changed]])
     merged = dict(zip(changed, results, strict=True))
@@ -111,7 +111,10 @@ def _skipping_switch(wanted: Array, function: Callable[[Tree], Tree], old: Tree)
 
 
 def _skipping_loop(wanted: Array, function: Callable[[Tree], Tree], old: Tree) -> Tree:
-    """The loop runs at most once. XLA runs a loop in place, but copies the results of a `cond`."""
+    """Skips work with a loop that runs at most once.
+
+    XLA runs a loop in place, but copies the results of a `cond`.
+    """
 
     def once(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
         return ~carry[0], function(carry[1])
@@ -120,12 +123,13 @@ def _skipping_loop(wanted: Array, function: Callable[[Tree], Tree], old: Tree) -
 
 
 def _any(lanes: Array) -> Array:
-    """Without the barrier, XLA would unroll all that led to `lanes` into this reduction."""
+    """Whether the mask is true in any lane."""
+    # The barrier stops XLA from unrolling the whole computation of `lanes` into this reduction.
     return jnp.any(jax.lax.optimization_barrier(lanes) if _sparing.get() else lanes)
 
 
 def repeat(wanted: Callable[[Tree], Array], function: Callable[[Tree], Tree], first: Tree) -> Tree:
-    """Applies `function` while any lane wants it. It must leave the other lanes as they are."""
+    """Applies `function` while any lane wants it. The function must not change other lanes."""
 
     def goes_on(value: Tree) -> Array:
         with _within(wanted(value)) as chosen:

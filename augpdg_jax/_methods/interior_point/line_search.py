@@ -12,7 +12,7 @@ from .state import Evaluation, Event, Iterate, State, replace
 
 
 class Candidate(NamedTuple):
-    """A trial point's slacks, and what it is judged by."""
+    """A trial point's slacks, and the quantities by which the point is judged."""
 
     s: Array
     measures: Measures
@@ -48,9 +48,9 @@ def candidate(here: Evaluation, state: State) -> Candidate:
 def slacks(here: Evaluation, promised: Array, state: State) -> Array:
     """The slacks that give each `c + s` the value that the linear model has promised.
 
-    So an inequality's curvature counts as no violation while its slack can absorb it (Hinder and Ye
-    2018). A constraint that holds gets at least its room as its slack (Nocedal and Wright 2006,
-    section 19.3).
+    With these slacks, an inequality's curvature counts as no violation while the slack can absorb
+    it (Hinder and Ye 2018). A constraint that holds gets a slack of at least `-c` (Nocedal and
+    Wright 2006, section 19.3).
     """
     s, room = here.point.s, -here.values.rows
     least = tuned.REDUCTION * s
@@ -60,7 +60,7 @@ def slacks(here: Evaluation, promised: Array, state: State) -> Array:
 
 
 def growth(s: Array, state: State) -> Array:
-    """Each of these slacks over the iterate's."""
+    """The ratio of each slack in `s` to the iterate's slack."""
     return jnp.where(state.iterate.s > 0, s / state.iterate.s, 1)
 
 
@@ -98,16 +98,19 @@ def backtrack(here: Evaluation, state: State) -> State:
     shrink = jnp.where(gentle, 0.5, tuned.REDUCTION)
     alpha = shrink * search.alpha
 
-    # The step is computed again: damped, and without the corrector, which need not lead downhill.
+    # After several refusals the step is computed again, with more damping. The corrector is then
+    # left out, since it need not lead downhill.
     damping = jnp.maximum(tuned.MARQUARDT_FACTOR * old.damping, tuned.FIRST_DAMPING)
-    again = (search.backtracks > tuned.TREND) & (damping <= tuned.MOST_MARQUARDT)
+    recompute = (search.backtracks > tuned.TREND) & (damping <= tuned.MOST_MARQUARDT)
     # The edge of a function's domain may be much nearer than any step that is worth taking.
-    failed = ~again & (alpha < eps**tuned.NEGLIGIBLE_POWER * jnp.where(here.finite, 1, eps))
+    failed = ~recompute & (alpha < eps**tuned.NEGLIGIBLE_POWER * jnp.where(here.finite, 1, eps))
     violated = search.measures.violation > eps**tuned.NEGLIGIBLE_POWER
     event = jnp.where(failed, jnp.where(violated, Event.BLOCKED, Event.STALLED), Event.NONE)
-    # Damping makes a smooth function's model good. Nothing does that at a kink.
+    # Damping makes a smooth function's model accurate, so a damped step that is still refused
+    # suggests a kink.
     collides = here.finite & (search.backtracks == tuned.TREND) & (old.damping >= tuned.NEAR)
-    # Near a solution, rounding and curved constraints refuse steps too. But a kink leaves a slope.
+    # Near a solution, rounding and curved constraints cause refusals too. So a refusal counts as a
+    # kink only if a violation or a clear slope remains.
     sloping = -search.slope * eps**tuned.NEGLIGIBLE_POWER > search.noise
     collides &= violated | (sloping & (state.latest.residuals.stationarity > tuned.SMALL))
     collisions = state.progress.collisions + (collides & here.system.kinds.rough)
@@ -117,10 +120,10 @@ def backtrack(here: Evaluation, state: State) -> State:
         event=jnp.where(search.backtracks < 0, Event.NONFINITE, event),
         progress={"collisions": collisions},
         search={
-            "alpha": jnp.where(again | failed, 0, alpha),
+            "alpha": jnp.where(recompute | failed, 0, alpha),
             "dual_alpha": shrink * search.dual_alpha,
-            "backtracks": jnp.where(again | failed, -1, search.backtracks + 1),
+            "backtracks": jnp.where(recompute | failed, -1, search.backtracks + 1),
         },
-        regularisation={"least_damping": jnp.where(again, damping, old.least_damping)},
-        barrier={"monotone": state.barrier.monotone | again},
+        regularisation={"least_damping": jnp.where(recompute, damping, old.least_damping)},
+        barrier={"monotone": state.barrier.monotone | recompute},
     )

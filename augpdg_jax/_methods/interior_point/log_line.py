@@ -11,7 +11,7 @@ COLUMNS = "     alpha        mu   damping  phase"
 
 
 def of_pass(old: State, new: State) -> Line:
-    """The point that a pass has stepped from, or ended at."""
+    """Returns the log's line for the point that a pass has stepped from, or has ended at."""
     active, (x, _, y) = old.phase == Phase.ACTIVE_SET, point(old)
     reached = (old.status == RUNNING) & ((new.steps > old.steps) | (new.status != RUNNING))
     alpha = jnp.where(active, old.steps > 0, old.search.alpha)

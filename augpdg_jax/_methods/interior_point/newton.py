@@ -21,7 +21,7 @@ from .state import Evaluation
 
 
 class Equations(NamedTuple):
-    """What a phase poses."""
+    """The terms of Newton's equations, as one phase sets them up."""
 
     scales: Scales
     weights: Array  # These are the inverses of the constraints' scales, since dividing is slow.
@@ -55,15 +55,17 @@ def diagonals(e: Equations) -> tuple[Array, Array]:
     return jnp.where(e.held, huge, e.a), jnp.where(e.counted, jnp.minimum(e.b, huge), huge)
 
 
-def give(here: Evaluation, e: Equations) -> Array:
-    """What each constraint's `c + s` is to become."""
+def residual_target(here: Evaluation, e: Equations) -> Array:
+    """The target of each constraint's `c + s`, which is zero unless the equations are elastic."""
     return jnp.where(e.elastic, e.softness * here.point.y, 0)
 
 
 def solve(here: Evaluation, e: Equations) -> Predictor:
     system, residual = here.system, jnp.where(e.held, 0, here.values.residual)
     factor, damping = _with_right_inertia(here, e)
-    dx, dy, unreliable = refined(here, e, factor, damping, -residual, give(here, e) - e.rows)
+    dx, dy, unreliable = refined(
+        here, e, factor, damping, -residual, residual_target(here, e) - e.rows
+    )
     (dual_error,) = system.reduce("max", jnp.abs(residual) * e.scales.variables)
     return Predictor(dx, dy, factor, damping, dual_error, unreliable)
 
@@ -73,7 +75,7 @@ def refined(
 ) -> tuple[Array, Array, Array]:
     """Solves for this right-hand side, with iterative refinement where the factor is inexact.
 
-    It also returns whether the refinement has changed the step much.
+    The third result says whether the refinement has changed the step much.
     """
     system, matrices = here.system, here.matrices
 

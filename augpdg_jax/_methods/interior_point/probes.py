@@ -1,9 +1,10 @@
 """Samples the functions at points that could refute a certificate, before it is given.
 
 Iterates that diverge may only be on the way to a far solution. So the ray that they took is
-followed to the end of the floats' range, in search of a limit or a rising objective. And a problem
-is not infeasible if the user's start is feasible, which the steps never evaluate if it is on a
-bound. Each sample is a pass of its own, and counts as no step.
+followed to the end of the floats' range, in search of a constraint that blocks it or a rising
+objective. The user's start is sampled too, since a feasible start refutes infeasibility and the
+steps never evaluate a start that lies on a bound. Each sample is a pass of its own, and does not
+count as a step.
 """
 
 import jax.numpy as jnp
@@ -40,7 +41,8 @@ def is_far(here: Evaluation, distance: Array, violated: Array, state: State) -> 
     floats, start = jnp.finfo(distance.dtype), state.origin.objective
     fall = start - here.values.objective
     far = (distance > floats.eps**-tuned.FAR_POWER) | (fall > floats.max**0.5 * (1 + abs(start)))
-    # Along a quadratic's flat valley, rounding swallows the slope sooner than that.
+    # Along a quadratic's flat valley, rounding hides the slope sooner, so a shorter distance
+    # counts.
     in_valley = here.system.kinds.quadratic & ~violated
     return (far | (in_valley & (distance > floats.eps**-tuned.FAINT_POWER))) & (fall > 0)
 
@@ -51,7 +53,8 @@ def is_unhindered(here: Evaluation, e: Equations, state: State) -> Array:
     eps = jnp.finfo(dx.dtype).eps
     negligible = eps**tuned.NEGLIGIBLE_POWER
     growth = system.jacobian(here.matrices, jnp.abs(dx), "magnitude")
-    # Beside the runaway variables' step, the others' is rounding. Only curvature can magnify it.
+    # Next to the step of the variables that run away, the other variables' step is rounding noise.
+    # A linear constraint cannot magnify that noise, so the noise is discounted there.
     (move,) = system.reduce("max", jnp.abs(dx) / scale)
     rounding = eps * move * system.jacobian(here.matrices, scale, "magnitude")
     least = negligible * growth + jnp.where(system.kinds.linear, rounding, 0)
@@ -60,7 +63,7 @@ def is_unhindered(here: Evaluation, e: Equations, state: State) -> Array:
 
 
 def enter_ray(here: Evaluation, state: State) -> State:
-    """The ray has only the variables that have run away."""
+    """Begins to sample along a ray, which moves only the variables that have run away."""
     system, origin, objective = here.system, state.origin, here.values.objective
     travel = state.iterate.x - origin.x
     distance = jnp.abs(travel) / origin.scale
@@ -111,7 +114,7 @@ def _on_ray(here: Evaluation, state: State) -> State:
 
 
 def _at_origin(here: Evaluation, state: State) -> State:
-    """The solve ends with the stopping test, at the start if that has proved feasible."""
+    """Ends the solve with the stopping test, at the user's start if that start is feasible."""
     refuted = replace(
         state, active_set={"x": state.iterate.x, "y": 0}, attempts={"ending": Status.STALLED}
     )

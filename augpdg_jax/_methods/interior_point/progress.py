@@ -9,13 +9,13 @@ from .state import Progress, State
 
 
 def errors(state: State) -> Errors:
-    """Those of the latest iterate."""
+    """Returns the errors of the latest iterate."""
     found = state.latest.residuals
     return Errors(found.stationarity, found.feasibility, found.complementarity)
 
 
 def counted(objective: Array, state: State) -> Progress:
-    """With the latest iterate, which is progress if its error or its objective is a new low."""
+    """Counts the latest iterate, which is progress if its error or objective is a new low."""
     old, error = state.progress, errors(state).worst
     clear_fall = jnp.minimum(state.search.noise / tuned.SMALL, tuned.SMALL * jnp.abs(objective))
     lower = objective < old.least_objective - clear_fall
@@ -29,7 +29,7 @@ def counted(objective: Array, state: State) -> Progress:
 
 
 def is_overdue(state: State) -> Array:
-    """Whether this attempt has had its share of the steps. Each later attempt gets a larger one."""
+    """Whether this attempt has used up its steps. Each later attempt is allowed more steps."""
     attempts = state.attempts
     return state.steps - attempts.began > tuned.ATTEMPT_STEPS * (1 + attempts.number)
 

@@ -49,7 +49,7 @@ def equations(here: Evaluation, state: State) -> Equations:
 
 
 def _scales(here: Evaluation, residual: Array, state: State) -> Scales:
-    """Positive scales at this point."""
+    """Returns the scales at this point, all of which are positive."""
     system, values, (x, _, y), scaling = here.system, here.values, here.point, state.scaling
     start = FirstScales(scaling.variables, state.origin.objective_scale)
     scale, terms, c_scale, f_scale = local_scales(
@@ -57,7 +57,7 @@ def _scales(here: Evaluation, residual: Array, state: State) -> Scales:
     )
     free = system.lower < system.upper
     (slope,) = system.reduce("max", jnp.where(free, jnp.abs(values.gradient), 0) * scale)
-    # The constraints' curvature is in that scale too, and must not dwarf the objective itself.
+    # `f_scale` includes the constraints' curvature, which must not dwarf the objective itself.
     most = tuned.MOST_CURVATURE * (slope + scaling.objective)
     f_scale = jnp.where(system.kinds.linear, f_scale, jnp.minimum(f_scale, most))
     f_scale = jnp.maximum(f_scale, jnp.where(state.phase == Phase.BARRIER, state.barrier.mu, 0))
@@ -76,7 +76,8 @@ def monitor(here: Evaluation, e: Equations, predictor: Predictor, state: State) 
     distance = distance_from_origin(here, here.point.x, state)
 
     # The multipliers of an infeasible problem diverge, and the violation's price grows with them.
-    # With linear constraints they soon prove it, so the steps go on for much longer.
+    # With linear constraints the multipliers soon prove infeasibility, so the steps are allowed to
+    # go on for much longer.
     change = state.scaling.objective + jnp.abs(objective - state.origin.objective)
     price = search.measures.price / change
     diverging, term = price > tuned.DIVERGING, here.values.residual - here.values.gradient
@@ -127,7 +128,10 @@ def _is_cramped(here: Evaluation, jammed: Array, state: State) -> Array:
 
 
 def _is_overdue(here: Evaluation, least_objective: Array, violated: Array, state: State) -> Array:
-    """A long attempt goes on while its objective falls, or its constraints are linear and hold."""
+    """Whether to give up a long attempt.
+
+    An attempt goes on while its objective falls, or while its constraints are linear and hold.
+    """
     lower = least_objective < state.progress.least_objective
     return progress.is_overdue(state) & ~lower & (violated | ~here.system.kinds.linear)
 
@@ -137,6 +141,6 @@ def _is_converging(predictor: Predictor, state: State) -> Array:
     errors, crossover = progress.errors(state), state.progress.crossover
     short, eps = state.progress.move <= crossover, jnp.finfo(crossover.dtype).eps
     near = (errors.worst < crossover) & (short | (predictor.damping == 0))
-    # With no barrier to get rid of, the line search is worth keeping until the steps are short.
+    # If there is no barrier term to remove, the line search is kept until the steps are short.
     near &= short | (errors.gap > 0) | (errors.dual <= tuned.ROUNDING * eps)
     return near & ~watchdog.is_watching(state)

@@ -11,8 +11,9 @@ from .state import Evaluation, Regularisation, State
 def next_damping(state: State) -> Array:
     """The least damping for the step after an accepted one.
 
-    As in Levenberg and Marquardt's method, a whole step lowers it and a poor step raises it. It is
-    judged beside the curvature along the step, which is tiny in a narrow valley (Fletcher 1971).
+    As in Levenberg and Marquardt's method, a whole step lowers the damping and a poor step raises
+    it. The damping is compared with the curvature along the step, which is tiny in a narrow valley
+    (Fletcher 1971).
     """
     factor, (_, _, damping, old) = tuned.MARQUARDT_FACTOR, state.regularisation
     backtracks, curvature = state.search.backtracks, state.search.curvature
@@ -47,7 +48,7 @@ def relaxed(
     slows_y &= (primal > tuned.SMALL * jnp.maximum(dual, gap)) | (old.least_damping > 0)
     for_x = jnp.where(slows_x, 1 / tuned.MARQUARDT_FACTOR, 1) * old.primal
     for_y = jnp.where(slows_y, 1 / tuned.MARQUARDT_FACTOR, 1) * old.dual
-    # The factor's accuracy depends on both terms. That of the constraints is raised first.
+    # The factor's accuracy depends on both proximal terms. The constraints' term is raised first.
     for_x = jnp.where(step.unreliable & (old.dual == 1), tuned.MARQUARDT_FACTOR * old.primal, for_x)
     for_y = jnp.where(step.unreliable, tuned.MARQUARDT_FACTOR * old.dual, for_y)
     return old._replace(

@@ -1,7 +1,8 @@
 """Leaves out the bounds and inequalities that are remote, until the iterates come near one.
 
 People write 1e20 or the largest float for "no limit". In the barrier, such a constraint would set
-the problem's scales and overflow its sums. So steps that start far from it take it for absent.
+the problem's scales and overflow its sums. So steps that start far from such a constraint treat it
+as absent.
 """
 
 import jax.numpy as jnp
@@ -17,8 +18,10 @@ from .state import Phase, State
 def hide(
     system: System, matrices: AnyMatrices, x: Array, values: Values, state: State
 ) -> tuple[Values, State]:
-    """The values without those constraints. One that is violated becomes `inf`, not `-inf`, so
-    that no such point is accepted."""
+    """Marks each remote constraint as absent, by giving it the value `-inf`.
+
+    A remote constraint that is violated gets `inf` instead, so that the point is not accepted.
+    """
     starting, rows = state.phase == Phase.START, values.rows
 
     def hidden(old: tuple[Array, ...]) -> tuple[Array, ...]:

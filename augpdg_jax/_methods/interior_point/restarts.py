@@ -35,12 +35,13 @@ def move(system: System, state: State) -> State:
 
 
 def enlarged_scales(system: System, state: State) -> Array:
-    """Scales with room for the step that did not fit."""
+    """Returns larger scales, with room for the step that the boundary cut short."""
     scale, search = state.scaling.variables, state.search
     factor = jnp.minimum(search.alpha, search.dual_alpha) ** -0.5
     factor = jnp.minimum(factor, tuned.MOST_ENLARGEMENT)
     needed = jnp.maximum(jnp.abs(search.direction.x), factor * scale)
-    # At the last, the variables are taken to be of one size after all, as in Mehrotra's start.
+    # The last enlargement raises all scales to their mean, as if the variables were of one size.
+    # Mehrotra's start assumes the same.
     total, count = system.reduce("sum sum", scale, jnp.ones_like(scale))
     last = state.attempts.enlargements + 1 == tuned.TRIES
     needed = jnp.where(last, total / count, needed)
@@ -50,7 +51,7 @@ def enlarged_scales(system: System, state: State) -> Array:
 def _irregular(like: Array, count: Array) -> Array:
     """Numbers between 0.5 and 1 in size, with no pattern that a problem's symmetry could cancel.
 
-    Each odd count gives the opposite of the last.
+    An odd `count` gives the negatives of the numbers for `count - 1`.
     """
     index = 1 + jax.lax.broadcasted_iota(like.dtype, like.shape, 0)
     turns = (index * 0.6180340 % 1 * 97 + (count // 2).astype(like.dtype) * index * 0.7548777) % 1

@@ -1,8 +1,8 @@
 """Feasibility restoration: barrier steps that minimise the violation alone.
 
-It solves `min |W p|^2 / 2` with `c + s = p` and `s >= 0`, within the bounds (compare Wächter and
-Biegler 2006, section 3.3). With `y = W^2 p`, Newton's equations are the regular phase's, with no
-objective and with elastic constraints.
+A restoration solves `min |W p|^2 / 2` with `c + s = p` and `s >= 0`, within the bounds (compare
+Wächter and Biegler 2006, section 3.3). With `y = W^2 p`, Newton's equations are the regular
+phase's, with no objective and with elastic constraints.
 
 A search for a feasible point sets `p = c + s` at each trial, so every step lowers the violation. It
 takes Gauss-Newton steps while those are quick, and Newton's otherwise (Fletcher and Xu 1987). The
@@ -23,13 +23,13 @@ from .state import Evaluation, Event, Phase, State, replace
 
 
 def enter(here: Evaluation, state: State) -> State:
-    """From the scales and the point of a new start. `here` has the constraints' values there."""
+    """Begins a restoration at a new start. `here` has the constraints' values at that start."""
     kinds, rows, weights = here.system.kinds, here.values.rows, state.scaling.weights
     violation = weights * kinds.violations(rows)
     worst, squares = here.system.reduce("max sum", violation, violation**2 / 2)
     mu = tuned.BARRIER * worst**2 + jnp.finfo(rows.dtype).eps ** 2
 
-    # These slacks and multipliers are the best for this `x`.
+    # These slacks and multipliers are optimal for the barrier problem with `x` held fixed.
     scaled = rows * weights
     root = jnp.hypot(scaled, 2 * jnp.sqrt(mu))
     best = jnp.where(scaled > 0, 2 * mu / (root + scaled), (root - scaled) / 2) / weights
@@ -54,12 +54,13 @@ def candidate(here: Evaluation, state: State, _: Candidate) -> Candidate:
     s = line_search.slacks(here, _along(search.residual, state), state)
     of_bounds = jnp.where(here.point.s > 0, jnp.maximum(here.point.s, -rows), 0)
     s = jnp.where(weights > 0, s, of_bounds)
-    give = _give(here, s, state)
-    miss = jnp.where(weights > 0, rows + s - give, 0)
-    old_miss, y = search.residual - state.restoration.give, state.iterate.y + search.direction.y
+    elastic_p = _trial_elastic(here, s, state)
+    miss = jnp.where(weights > 0, rows + s - elastic_p, 0)
+    old_miss = search.residual - state.restoration.elastic_p
+    y = state.iterate.y + search.direction.y
     squares, violation, log_growth, price_rise = here.system.reduce(
         "sum sum log sum",
-        (give * weights) ** 2 / 2,
+        (elastic_p * weights) ** 2 / 2,
         jnp.abs(miss) * weights,
         line_search.growth(s, state),
         jnp.where(weights > 0, y * (miss - old_miss), 0),
@@ -68,14 +69,14 @@ def candidate(here: Evaluation, state: State, _: Candidate) -> Candidate:
 
 
 def accept(here: Evaluation, new: Candidate, state: State) -> State:
-    return replace(state, restoration={"give": _give(here, new.s, state)})
+    return replace(state, restoration={"elastic_p": _trial_elastic(here, new.s, state)})
 
 
-def _give(here: Evaluation, s: Array, state: State) -> Array:
-    """The trial point's `p`."""
+def _trial_elastic(here: Evaluation, s: Array, state: State) -> Array:
+    """Returns the elastic variable `p` at the trial point."""
     free = state.start.final & (state.search.alpha > 0)
-    give = jnp.where(free, _along(state.restoration.give, state), here.values.rows + s)
-    return jnp.where(state.scaling.weights > 0, give, 0)
+    elastic_p = jnp.where(free, _along(state.restoration.elastic_p, state), here.values.rows + s)
+    return jnp.where(state.scaling.weights > 0, elastic_p, 0)
 
 
 def _along(old: Array, state: State) -> Array:
@@ -112,7 +113,7 @@ def monitor(here: Evaluation, e: Equations, state: State) -> State:
     violations, weights, search = kinds.violations(e.rows), state.scaling.weights, state.search
     slope, with_slacks, worst, squares, comparable, gap = here.system.reduce(
         "sum sum max sum sum sum",
-        old.give * (here.point.y + search.direction.y) - (old.give * weights) ** 2,
+        old.elastic_p * (here.point.y + search.direction.y) - (old.elastic_p * weights) ** 2,
         (weights * search.residual) ** 2 / 2,
         weights * violations,
         (weights * violations) ** 2 / 2,
@@ -123,8 +124,9 @@ def monitor(here: Evaluation, e: Equations, state: State) -> State:
     convex = state.regularisation.damping <= state.regularisation.least_damping
     proved = convex & ~old.gauss_newton & probes.is_infeasible(here, e, here.values.residual)
 
-    # A search for a feasible point need not converge. It ends once the violation has levelled off,
-    # unless the barrier is what holds that up. Only the final restoration must give a proof.
+    # A search for a feasible point need not converge. The search ends once the violation has
+    # levelled off, unless the barrier is what keeps the violation up. Only the final restoration
+    # must prove infeasibility.
     falls = squares < tuned.PROGRESS * old.level
     level_steps = jnp.where(falls | (gap > tuned.BARRIER_SHARE * squares), 0, old.level_steps + 1)
     searching = ~kinds.linear & ~state.start.final

@@ -18,7 +18,7 @@ from .state import Evaluation, Event, Iterate, Origin, Phase, State, replace
 
 
 def begin(here: Evaluation, state: State) -> State:
-    """Begins the steps, from the functions at the iterate."""
+    """Begins the steps, given the functions' values and derivatives at the iterate."""
     begun, rows = _centred(here, state)
     begun = choose(here.finite, begun, state)
     begun = when(here.finite & state.start.warm, warm_start.begin, here, begun)
@@ -28,14 +28,14 @@ def begin(here: Evaluation, state: State) -> State:
 
 
 def _centred(here: Evaluation, state: State) -> tuple[State, Array]:
-    """It also returns the constraints' values at the new iterate, by their linear model."""
+    """Returns a start on the central path, and the constraints' linearised values there."""
     system, values, old, asked = here.system, here.values, state.iterate.x, state.start
     kinds, present, eps = system.kinds, values.rows > -jnp.inf, jnp.finfo(old.dtype).eps
     soft, free = present & ~kinds.bound, system.lower < system.upper
     paired, fresh = present & kinds.inequality, jnp.isnan(state.origin.objective)
 
     def setting(general: float, quadratic: float) -> Array:
-        """A quadratic program's model is exact, so it may start further from the user's point."""
+        """Picks a setting. A quadratic program's exact model allows a start further away."""
         return jnp.where(kinds.quadratic & ~asked.cautious, quadratic, general).astype(old.dtype)
 
     base = jnp.where(fresh & (state.attempts.shifts == 0), state.origin.x, old)
@@ -98,6 +98,6 @@ def _constraint_scales(
     # A constraint on fixed variables alone may be violated by the mere rounding of its data.
     fixed_scale = jnp.where(free, 0, jnp.maximum(scale, jnp.abs(x)))
     size = jnp.where(size > 0, size, system.jacobian(here.matrices, fixed_scale, "magnitude"))
-    # One with no slope, like a ball at its centre, has only its slack to give it a scale.
+    # A constraint with no slope, like a ball at its centre, takes its scale from its slack.
     size = jnp.maximum(size, tuned.PUSH * jnp.abs(rows)) + system.kinds.violations(rows)
     return jnp.where(size > 0, size, finite_or(1 / state.scaling.weights, 1))

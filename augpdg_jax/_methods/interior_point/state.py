@@ -16,7 +16,7 @@ Part = TypeVar("Part", bound=NamedTuple)
 def replace(part: Part, **changes: Any) -> Part:
     """As `_replace`, but a dictionary changes the fields of a nested part.
 
-    A plain number may stand for an array, until `lanes.choose` has stored it.
+    A plain number may be given for an array, since `lanes.choose` turns it into one.
     """
     for name, change in changes.items():
         if isinstance(change, dict):
@@ -31,14 +31,15 @@ class Phase(enum.IntEnum):
     ACTIVE_SET = 3  # Newton steps without the barrier are judged by the stopping test.
     DONE = 4
     RAY = 5  # The functions are sampled ahead of iterates that diverge.
-    ORIGIN = 6  # They are sampled at the user's start, before the problem is called infeasible.
+    # The functions are sampled at the user's start, before the problem is called infeasible.
+    ORIGIN = 6
 
 
 class Event(enum.IntEnum):
     """What ends a phase. `transitions.py` decides which phase comes next."""
 
     NONE = 0
-    CONVERGING = enum.auto()  # The iterate is so near a solution that its active set shows.
+    CONVERGING = enum.auto()  # The iterate is near enough to a solution to show the active set.
     NONFINITE = enum.auto()  # A function is not finite at the start.
     CRAMPED = enum.auto()  # The steps are far longer than the distance to the boundary allows.
     BLOCKED = enum.auto()  # The violation will not fall.
@@ -47,10 +48,11 @@ class Event(enum.IntEnum):
     FEASIBLE = enum.auto()  # The violation has vanished.
     INFEASIBLE = enum.auto()  # The violation is at a positive minimum.
     SADDLE = enum.auto()  # The KKT conditions hold at a point that may be no minimum.
-    PLATEAU = enum.auto()  # A variable has gone where the objective has no slope in it.
+    PLATEAU = enum.auto()  # The objective has become exactly flat in one variable.
     DIVERGING = enum.auto()  # The iterates have gone far downhill.
-    UNBOUNDED = enum.auto()  # Nothing lies ahead of those iterates.
-    OBSTRUCTED = enum.auto()  # A limit, a rising objective or a solution lies that far out.
+    UNBOUNDED = enum.auto()  # Nothing stops the objective from falling along the iterates' ray.
+    # A constraint, a rising objective or a solution lies far from the start.
+    OBSTRUCTED = enum.auto()
     ROUGH = enum.auto()  # The steps keep running into a kink or a jump.
     FAILED = enum.auto()  # This attempt is hopeless.
     LIMIT = enum.auto()  # The steps have run out.
@@ -78,7 +80,7 @@ class Evaluation(NamedTuple):
     system: System
     matrices: AnyMatrices
     point: Iterate
-    values: Values  # Remote constraints are absent from these.
+    values: Values  # Remote constraints are marked as absent in these values.
     all_rows: Array  # These are the values of all constraints, remote ones included.
     finite: Array
     feasible: Array  # Whether the constraints hold, in the scales of the latest start.
@@ -90,7 +92,7 @@ class Scaling(NamedTuple):
 
     variables: Array
     objective: Array
-    weights: Array  # These weigh the constraints in the violation. A bound's weight is zero.
+    weights: Array  # The violation weighs each constraint by this. A bound's weight is zero.
     interior: tuple[Array, Array]  # No function is called nearer to the bounds than this.
     has_remote: Array  # Whether any constraint is left out for being remote.
     nears_remote: Array  # Whether the latest point has come near a remote constraint.
@@ -101,8 +103,8 @@ class Regularisation(NamedTuple):
 
     primal: Array  # The variables get this share of the usual proximal term.
     dual: Array  # The constraints get this share of the usual proximal term.
-    damping: Array  # The last step's Hessian got this much more.
-    least_damping: Array  # The next step's Hessian gets at least this much more.
+    damping: Array  # The last step added this multiple of the metric to the Hessian.
+    least_damping: Array  # The next step's damping is at least this large.
 
 
 class Search(NamedTuple):
@@ -129,7 +131,7 @@ class Watchdog(NamedTuple):
     measures: Measures
     log_growth: Array  # This is the sum of `log(s / old s)` since the kept iterate.
     steps_left: Array  # This is zero if no step is on trust.
-    patience: Array  # So many more steps must be shortened before one is taken on trust.
+    patience: Array  # This many more steps must be shortened before one is taken on trust.
 
 
 class Progress(NamedTuple):
@@ -138,9 +140,9 @@ class Progress(NamedTuple):
     steps: Array
     least_error: Array
     least_objective: Array
-    idle: Array  # For so many steps, neither the error nor the objective has fallen.
-    short_steps: Array  # So many steps in a row have been cut very short by the boundary.
-    collisions: Array  # So many steps have been cut short as they would be at a kink.
+    idle: Array  # For this many steps, neither the error nor the objective has fallen.
+    short_steps: Array  # This many steps in a row have been cut very short by the boundary.
+    collisions: Array  # This many steps have been cut short as they would be at a kink.
     crossover: Array  # Active-set steps are tried once the error is below this.
     gap: Array  # This is the latest iterate's mean `s y`, in the objective's scale.
     move: Array  # This is the length of the latest predictor, in the variables' scales.
@@ -149,11 +151,11 @@ class Progress(NamedTuple):
 
 class Restoration(NamedTuple):
     target: Array  # The restoration ends once the squared violation has fallen to this.
-    give: Array  # This is the variable `p` of the restoration's problem.
+    elastic_p: Array  # This is the variable `p` of the restoration's problem.
     last_squares: Array
     gauss_newton: Array  # Whether the next step leaves out the constraints' curvature.
     level: Array  # The squared violation last fell clearly to this level.
-    level_steps: Array  # The squared violation has stayed near `level` for so many steps.
+    level_steps: Array  # The squared violation has stayed near `level` for this many steps.
     nearest: Array  # Of all points that restorations have seen, this one is nearest to feasible.
     least_violation: Array  # This is the squared violation at `nearest`, with the origin's weights.
 
@@ -165,14 +167,14 @@ class ActiveSet(NamedTuple):
     y: Array
     last_residual: Array
     last_move: Array
-    last_rate: Array  # This is the last move over the one before it.
+    last_rate: Array  # This is the ratio of the last move to the move before it.
     least_move: Array
     least_error: Array
-    idle: Array  # For so many steps, neither the move nor the error has fallen.
+    idle: Array  # For this many steps, neither the move nor the error has fallen.
     steps: Array
-    slow_steps: Array  # So many steps were only a little shorter than the one before.
+    slow_steps: Array  # This many steps were only a little shorter than the step before.
     creeping: Array  # Whether most steps were slow, as happens where the curvature vanishes.
-    old_primal: Array  # The barrier steps get this regularisation back if they go on.
+    old_primal: Array  # The barrier steps get this regularisation back if they resume.
     old_dual: Array
 
 
@@ -184,7 +186,11 @@ class Ray(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """The user's start, or a point near a solution that proved to be far from that."""
+    """The point from which distances are measured.
+
+    The origin is the user's start, unless a solution has proved to lie far from there. The origin
+    is then moved near that solution.
+    """
 
     x: Array
     scale: Array
@@ -198,12 +204,12 @@ class Start(NamedTuple):
     """What is asked of the next start."""
 
     place: Array
-    spread: Array  # The start lies about so many scales from `place`.
+    spread: Array  # The start lies about this many scales from `place`.
     onward: Array  # Whether the start lies along the last step, and not in an arbitrary direction.
     roaming: Array  # Whether the spread is measured in the box, where that is wider than a scale.
-    push: Array  # The start moves at most so many scales off the bounds.
+    push: Array  # The start moves at most this many scales off the bounds.
     barrier: Array  # The start's `mu` is this share of the usual one.
-    funnel: Array  # The funnel is so many times wider than the first violation.
+    funnel: Array  # The funnel is this many times wider than the first violation.
     least_scale: Array  # Earlier steps have proved that the variables need these scales.
     warm: Array  # Whether the start uses the multipliers that the user gave.
     cautious: Array  # Whether earlier steps have run into trouble.
@@ -213,16 +219,16 @@ class Start(NamedTuple):
 
 
 class Attempts(NamedTuple):
-    """What the solve has used up of its ways out of trouble."""
+    """Counts of the remedies that the solve has tried."""
 
-    number: Array  # So many attempts have begun at other points than the user's start.
+    number: Array  # This many attempts have begun at points other than the user's start.
     began: Array  # The present attempt began at this step.
     stalls: Array
-    escapes: Array  # So many tries have been made to leave the last saddle.
+    escapes: Array  # This many tries have been made to leave the last saddle.
     saddle_objective: Array
-    shifts: Array  # The start has been moved so often because a function was not finite.
-    enlargements: Array  # The start has been made again so often because it was cramped.
-    ending: Array  # The solve ends with this status after the next test, unless that passes.
+    shifts: Array  # The start has been moved this many times because a function was not finite.
+    enlargements: Array  # The start has been made again this many times because it was cramped.
+    ending: Array  # If the next stopping test fails, the solve ends with this status.
 
 
 class Witness(NamedTuple):

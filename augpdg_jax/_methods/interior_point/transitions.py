@@ -1,6 +1,6 @@
 """Decides what follows each event: another phase, a new start, or the end of the solve.
 
-A response may raise another event, which a later line of the table then handles.
+A response may raise another event, which a later entry of `_RESPONSES` then handles.
 """
 
 from collections.abc import Callable
@@ -34,19 +34,19 @@ def _distrust(state: State) -> State:
 
 
 def _start(state: State, **asked: Any) -> State:
-    """A new start. Unless `asked` says otherwise, the regular phase resumes at the iterate."""
+    """Asks for a new start, which by default resumes the regular phase at the iterate."""
     usual = {"restoring": False, "final": False, "target": 0, "cautious": True}
     return _repeat(state, **(usual | {"push": tuned.PUSH**2} | asked))
 
 
 def _repeat(state: State, **asked: Any) -> State:
-    """A start with the settings of the latest one. It lies at the iterate, unless asked."""
+    """Asks for a start with the latest start's settings, by default at the iterate."""
     usual = {"place": Place.ITERATE, "spread": 0, "onward": False, "roaming": False}
     return replace(state, phase=Phase.START, start=usual | {"warm": False} | asked)
 
 
 def _another_attempt(here: Evaluation, state: State, **asked: Any) -> State:
-    """It starts near the user's start, and each later attempt strays further from that."""
+    """Begins a new attempt near the user's start. Each later attempt starts further away."""
     count = state.attempts.number
     attempts = {"number": count + 1, "began": state.steps, "stalls": 0, "escapes": 0}
     state = replace(state, attempts=attempts, ray={"verdict": Event.NONE})
@@ -56,7 +56,7 @@ def _another_attempt(here: Evaluation, state: State, **asked: Any) -> State:
 
 
 def _end(state: State, status: Array | int) -> State:
-    """The stopping test sees the iterate next. If that fails, the solve ends with this status."""
+    """Sends the iterate to the stopping test. If the test fails, the solve ends with `status`."""
     return replace(state, phase=Phase.ACTIVE_SET, attempts={"ending": status})
 
 
@@ -70,7 +70,11 @@ def _with_origin(state: State, x: Array) -> State:
 
 
 def _whole_target(here: Evaluation) -> Array:
-    """Near a cusp, a restoration converges slowly, so the regular phase takes the last steps."""
+    """The share of its first squared violation at which a full restoration ends.
+
+    The share is positive for nonlinear constraints. Near a cusp a restoration converges slowly, so
+    the regular phase takes the last steps.
+    """
     eps = jnp.finfo(here.tol.dtype).eps
     return jnp.where(here.system.kinds.linear, 0, eps**tuned.FAINT_POWER)
 
@@ -81,12 +85,12 @@ def _narrower(state: State) -> Array:
 
 
 def _nonfinite(here: Evaluation, state: State) -> State:
-    """The start is shifted to either side, and then by less, since it may be on a singularity."""
+    """Shifts a start that may be on a singularity: to either side, and then by less."""
     shifts = state.attempts.shifts
     size = tuned.PUSH * tuned.SMALL ** (shifts // 2).astype(here.tol.dtype)
     place = jnp.where(jnp.isnan(state.origin.objective), Place.ORIGIN, Place.ITERATE)
     counted = replace(state, attempts={"shifts": shifts + 1})
-    # After an attempt that could take steps, it is no fault of the user's functions.
+    # If an earlier attempt could take steps, the user's functions are not to blame.
     status = jnp.where(state.attempts.number > 0, Status.STALLED, Status.NONFINITE)
     return cases(
         state,
@@ -98,8 +102,8 @@ def _nonfinite(here: Evaluation, state: State) -> State:
 def _cramped(here: Evaluation, state: State) -> State:
     """The steps start again, further from the boundary.
 
-    A quadratic program gets larger scales, as with Mehrotra's starting point. Another problem must
-    stay near the point at which its model holds, so it gets a larger barrier.
+    A quadratic program gets larger scales, as with Mehrotra's starting point. Any other problem
+    must stay near the point at which its model holds, so it gets a larger barrier parameter.
     """
     counted = replace(state, attempts={"enlargements": state.attempts.enlargements + 1})
     scale = restarts.enlarged_scales(here.system, state)
@@ -109,7 +113,7 @@ def _cramped(here: Evaluation, state: State) -> State:
 
 
 def _blocked(here: Evaluation, state: State) -> State:
-    """A restoration follows. The first few stop early, and later ones go on to a feasible point."""
+    """Begins a restoration. The first few stop early, and later ones go on until feasible."""
     stalls = state.attempts.stalls + 1
     astray = is_astray(here, state.iterate.x, state)
     whole = here.system.kinds.linear | (stalls >= tuned.TRIES)
@@ -151,16 +155,16 @@ def _feasible(here: Evaluation, state: State) -> State:
         state,
         (pending == Event.UNBOUNDED, _end(settled, Status.UNBOUNDED)),
         (pending == Event.OBSTRUCTED, _start(far, place=Place.NEW_ORIGIN, **asked)),
-        # Searches from the origin have missed this point, so the origin's scales were wrong.
+        # Searches from the origin missed this feasible point, so the origin's scales were wrong.
         (state.start.final, _start(_with_origin(settled, state.iterate.x))),
         otherwise=_start(settled),
     )
 
 
 def _far(here: Evaluation, state: State) -> State:
-    """Rounding hides violations out there, so a feasible point is first sought near the start."""
+    """Seeks a feasible point near the start, since rounding hides violations far from it."""
     state = replace(state, ray={"far": state.iterate.x, "verdict": state.event})
-    # Enlarged scales would hide them too, so the first ones are measured again.
+    # Enlarged scales would hide violations too, so the first scales are measured again.
     state = replace(state, origin={"scale": guessed_scales(state.origin.x), "objective": jnp.nan})
     asked = {"push": tuned.PUSH, "barrier": 1, "cautious": state.start.cautious}
     return _start(state, place=Place.ORIGIN, restoring=True, least_scale=0, **asked)
@@ -172,8 +176,8 @@ def _saddle(here: Evaluation, state: State) -> State:
     escapes = jnp.where(lower, 1, state.attempts.escapes + 1)
     level = jnp.where(lower, here.values.objective, state.attempts.saddle_objective)
     counted = replace(state, attempts={"escapes": escapes, "saddle_objective": level})
-    # Off a saddle that the steps crept up to, the first try goes on in their direction. The
-    # objective falls only as a cube there, which the usual barrier would outweigh.
+    # If the steps crept up to the saddle, the first escape goes on in their direction. The
+    # objective falls only cubically there, so the barrier is made small enough not to outweigh it.
     onward = (escapes == 1) & state.active_set.creeping
     escaping = _start(
         counted,
@@ -193,7 +197,7 @@ def _plateau(here: Evaluation, state: State) -> State:
 
 
 def _infeasible(here: Evaluation, state: State) -> State:
-    """With nonlinear constraints, this is believed only after searches from other starts."""
+    """Declares infeasibility. Nonlinear constraints first get searches from other starts."""
     renewed = replace(state, attempts={"began": state.steps})
     final = _start(renewed, place=Place.NEAREST, restoring=True, final=True, funnel=tuned.FUNNEL)
     return cases(
@@ -241,7 +245,7 @@ _RESPONSES: dict[Event, Callable[[Evaluation, State], State]] = {
 
 
 def _test(here: Evaluation, state: State) -> State:
-    """Hands the iterate to the active-set steps, without the multipliers below their slacks."""
+    """Hands the iterate to the active-set steps, and zeroes each multiplier below its slack."""
     (x, s, y), weights, ending = state.iterate, state.scaling.weights, state.attempts.ending
     search, witness, eps = state.search, state.witness, jnp.finfo(x.dtype).eps
     infeasible = ending == Status.INFEASIBLE

@@ -22,12 +22,12 @@ from .state import Best, Evaluation, State
 class Verdict(NamedTuple):
     residuals: Residuals
     error: Array  # This is the largest residual.
-    score: Array  # Lower is better, and a solution's is negative.
+    score: Array  # A lower score is better, and a solution's score is negative.
     polished: Array  # Whether more steps would gain too little.
     saddle: Array
     plateau: Array
     valley: Array
-    astray: Array  # Whether it seems a solution, but lies where rounding could hide a violation.
+    astray: Array  # Whether the point seems solved, but lies where rounding could hide a violation.
     slow_steps: Array
     creeping: Array
 
@@ -77,12 +77,13 @@ def judge(
     unproved = stationary & (violation > 0) & (state.witness.objective == jnp.inf)
     astray = when(unproved, lambda _: is_astray(here, here.point.x, state), unproved)
 
-    # A solution is polished while that is quick.
+    # A solution is polished with more steps for as long as they converge quickly.
     excess = jnp.maximum(error, distance * convergence.precision(tol))
     excess = jnp.maximum(excess, violation / RAW_VIOLATION) / tol
     polished = (excess <= 1) | (state.steps == 0)
     polished |= stagnant & ~(error < tuned.CONTRACTION * old.least_error)
-    rank = -1 / (jnp.minimum(excess, rigid(tol.dtype)) + tuned.SMALL)  # This rises, up to zero.
+    # The rank is negative, and rises towards zero as the excess grows.
+    rank = -1 / (jnp.minimum(excess, rigid(tol.dtype)) + tuned.SMALL)
     refused = saddle | plateau | valley | astray
     score = jnp.where(stationary & ~refused, rank, jnp.maximum(error, 2 * tol))
     return Verdict(
@@ -91,7 +92,7 @@ def judge(
 
 
 def best(here: Evaluation, e: Equations, found: Verdict, is_last: Array, state: State) -> Best:
-    """The point to return. `is_last` says that the steps have run out at this one."""
+    """Chooses the point to return. `is_last` says that the steps have run out at this point."""
     old, tol, objective, ending = state.best, here.tol, here.values.objective, state.attempts.ending
     feasible, was_feasible = found.residuals.feasibility <= tol, old.residuals.feasibility <= tol
     rise = (objective - old.objective) / (jnp.abs(old.objective) + state.origin.objective_scale)
@@ -146,9 +147,11 @@ def _curves_down(
 ) -> Array:
     """The second-order test. It reads the curvature off the inertia of Newton's equations."""
     negligible = jnp.finfo(here.tol.dtype).eps ** tuned.NEGLIGIBLE_POWER
-    # An undamped barrier step with a negligible gap has seen past weakly active constraints.
+    # An undamped barrier step with a negligible gap has already tested the curvature across weakly
+    # active constraints.
     seen = (state.regularisation.damping == 0) & (state.progress.gap < negligible)
-    # Where only the far side of such a constraint curves down, a search finds nothing lower.
+    # If the curvature is negative only on the infeasible side of a weakly active constraint,
+    # escapes find nothing lower, and the point is then accepted.
     searched = ~is_below_saddle(here, state) & (state.attempts.escapes >= tuned.TRIES)
     released = _curves_down_if_released(here, e, stationary & ~seen & ~searched)
     return (predictor.damping > negligible) | released
@@ -171,7 +174,7 @@ def _curves_down_if_released(here: Evaluation, e: Equations, stationary: Array) 
 
 
 def _has_lost_a_slope(here: Evaluation, e: Equations, state: State) -> Array:
-    """Whether a variable that mattered at the start now matters to nothing, as after underflow."""
+    """Whether a variable that had a slope at the start now has no effect, as after underflow."""
     effect = jnp.abs(here.values.gradient) + jnp.abs(here.values.diagonal) + e.scales.terms
     lost = (effect == 0) & (state.origin.gradient != 0) & ~e.held
     return here.system.reduce("max", lost.astype(effect.dtype))[0] > 0

@@ -1,7 +1,7 @@
 """Begins at the user's point and multipliers, if those are near a solution.
 
-Newton's steps on their active set come first, and end the solve if that set has not changed. If it
-has, barrier steps go on from nearly the same point, with the same multipliers and a small `mu`
+Newton's steps on the given active set come first, and end the solve if that set is still right.
+Otherwise barrier steps go on from nearly the same point, with the same multipliers and a small `mu`
 (Yildirim and Wright 2002; Forsgren 2006).
 """
 
@@ -16,13 +16,9 @@ from .state import Evaluation, Iterate, Phase, State, replace
 
 
 def begin(here: Evaluation, cold: State) -> State:
-    """`cold` is the start that would be made without multipliers."""
-    system, matrices, scaling, bound = (
-        here.system,
-        here.matrices,
-        cold.scaling,
-        here.system.kinds.bound,
-    )
+    """Returns the warm start, or else `cold`, which is the start made without multipliers."""
+    system, matrices, scaling = here.system, here.matrices, cold.scaling
+    bound = system.kinds.bound
     given = jnp.where(scaling.weights > 0, cold.active_set.y, 0)
     x = pushed(system, cold.origin.x, tuned.SMALL, scaling.variables)
     rows = here.values.rows + system.jacobian(matrices, x - here.point.x)
@@ -55,8 +51,8 @@ def begin(here: Evaluation, cold: State) -> State:
 def _mean_error(here: Evaluation, rows: Array, y: Array, state: State) -> Array:
     """The mean violation, and the mean product of an inequality's slack and multiplier.
 
-    The largest would not do. A controller's shifted plan is far off in its first and last stage,
-    and is still much better than a cold start.
+    The largest error would reject good starts. A controller's shifted plan is far off in its first
+    and last stage, and is still much better than a cold start.
     """
     kinds, scaling = here.system.kinds, state.scaling
     soft = scaling.weights > 0

@@ -1,8 +1,9 @@
-"""Takes a whole step on trust where the line search keeps shortening them.
+"""Takes a whole step on trust where the line search keeps shortening the steps.
 
-Along a curved valley, Newton's step leaves the floor, and the next one returns to it much further
-on. So the iterate is kept, and the steps return to it unless one of the next few points is better
-(Chamberlain, Powell, Lemaréchal and Pedersen 1982; Wächter and Biegler 2006, section 3.2).
+Along a curved valley, Newton's step leaves the floor, and the next step returns to the floor much
+further on. So the iterate is saved, and the solve goes back to the saved iterate unless one of the
+next few points is better (Chamberlain, Powell, Lemaréchal and Pedersen 1982; Wächter and Biegler
+2006, section 3.2).
 """
 
 import jax.numpy as jnp
