@@ -19,7 +19,7 @@ from . import inputs
 
 @dataclass(frozen=True)
 class Batch:
-    """`model` and `start` with the batch axis first, wherever `batched` says that they have it."""
+    """A batch's model and start. The leaves that `batched` marks have the batch axis first."""
 
     model: Model
     start: inputs.Start

@@ -33,24 +33,22 @@ from .._problem.start import Start
 
 @settings.own()
 def convert(x0: PyTree, params: PyTree) -> tuple[tuple[PyTree, PyTree], Restore]:
-    """Both as arrays, in the working dtype, and what puts back their leaves that are no numbers.
+    """Converts `x0` and `params` to arrays in the working dtype.
 
-    Integer parameters stay integers: they may index.
+    The second result is a function that puts back the leaves that are not numbers. Integer
+    parameters stay integers, since they may be used as indices.
     """
     numbers, restore = numeric((x0, params))
     if jax.tree.leaves(x0) and not jax.tree.leaves(numbers[0]):
         raise TypeError(f"x0 must hold numbers or arrays, got {type(x0).__name__}")
-    x, params, dtype = (
-        as_arrays(numbers[0], "x0"),
-        as_arrays(numbers[1], "params"),
-        working_dtype(numbers[0]),
-    )
+    x, params = as_arrays(numbers[0], "x0"), as_arrays(numbers[1], "params")
+    dtype = working_dtype(numbers[0])
     x = jax.tree.map(lambda a: cast(a, dtype), x)
     return (x, jax.tree.map(lambda a: cast(a, dtype) if is_floating(a) else a, params)), restore
 
 
 def like_start(result: Any, x0: PyTree) -> Any:
-    """A solution or trajectory whose `x` has the leaves of `x0` that are no numbers."""
+    """Puts the leaves of `x0` that are not numbers back into a solution's or trajectory's `x`."""
     return result if result.x is None else replace(result, x=numeric(x0)[1](result.x))
 
 
@@ -61,7 +59,7 @@ def describe(array: Any, without_axis: int | None = None) -> jax.ShapeDtypeStruc
 
 
 def build(problem: Problem, x: PyTree, params: PyTree, restore: Restore) -> Model:
-    """The model for one problem's shapes, given as `ShapeDtypeStruct`s. It has no params yet."""
+    """Builds a problem's model from `ShapeDtypeStruct`s. The model has no params yet."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an augpdg_jax.Problem, got {type(problem).__name__}")
     if not any(leaf.size for leaf in jax.tree.leaves(x)):
@@ -112,7 +110,10 @@ def settled(
 def multiplier_leaves(
     program: Program, multipliers: Multipliers | None, lead: tuple[int, ...]
 ) -> list[Array | None]:
-    """The constraints' multipliers. The bounds' are only checked: they follow from the rest."""
+    """Returns the constraints' multipliers as a list of leaves.
+
+    The bounds' multipliers are checked but not returned, since they follow from the others.
+    """
     multipliers = Multipliers() if multipliers is None else multipliers
     if not isinstance(multipliers, Multipliers):
         raise TypeError(
@@ -140,7 +141,11 @@ _SIDES = ("lower", "upper")
 
 @settings.own()
 def _bound(program: Program, bound: PyTree, side: str) -> list[Array]:
-    """One like `x` may have its other leaves too. One with no number at all is a mistake."""
+    """Returns a bound's leaves, one for each array of `x`.
+
+    A bound with the structure of `x` may include the leaves that are not numbers. A bound with no
+    number at all is an error.
+    """
     numbers = numeric(bound)[0]
     leaves = program.variables.conform(numbers if jax.tree.leaves(numbers) else bound, side)
     return [cast(leaf, program.dtype) for leaf in leaves]

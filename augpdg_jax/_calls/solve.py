@@ -1,4 +1,4 @@
-"""`solve` and `solve_batch`."""
+"""The public calls `solve` and `solve_batch`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -44,7 +44,7 @@ def solve(
         tol: The bound on the `Residuals`: by default 1e-8 in float64 and 1e-4 in float32.
         max_steps: By default 3,400 for `Auto`, 2,000 for `InteriorPoint`, 50,000 for `Adaptive`,
             3,000 for `Newton` and 100,000 for `AugPDG`.
-        verbose: Whether to print the plan with its reasons, and then a line a step.
+        verbose: Whether to print the plan with its reasons, and then a line for each step.
 
     Example:
         >>> problem = ap.Problem(lambda x, b: (x - 2) ** 2, inequality=lambda x, b: x - b)
@@ -76,10 +76,10 @@ def solve_batch(
     """Returns what `vmap` of `solve` returns, faster and in bounded memory.
 
     Args:
-        in_axes: `vmap`'s, for `(x0, params)`.
-        multipliers: With the batch axis first.
+        in_axes: The batch axes of `(x0, params)`, in the form that `vmap` takes.
+        multipliers: Starting `Multipliers`, with the batch axis first.
         devices: Where to run. By default where the inputs are sharded, or on all local devices.
-        progress: Whether to show a bar. By default long batches do, if output is interactive.
+        progress: Whether to show a bar. By default a long batch shows one if output is interactive.
         verbose: Whether to print the plan with its reasons, and the counts by status.
 
     The other arguments are those of `solve`.

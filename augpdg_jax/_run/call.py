@@ -54,7 +54,7 @@ def as_solution(model: Model, end: Outcome) -> Solution:
 
 
 def blank_solutions(model: Model, lanes: tuple[int, ...]) -> Solution:
-    """Zeros in the shapes of a solution, with these axes first. Only the model's shapes count."""
+    """Returns a solution of zeros with these leading axes. Only the model's shapes are read."""
     layouts = model.program.variables, model.program.rows
 
     def one() -> Solution:

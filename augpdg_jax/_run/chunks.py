@@ -25,7 +25,10 @@ def run(
     grain: int,
     progress: bool | None,
 ) -> PyTree:
-    """All lanes' results. A call takes `chunk` lanes a device, and works on `grain` at a time."""
+    """Returns the results of all lanes.
+
+    Each call of the job takes `chunk` lanes for each device, and works on `grain` lanes at a time.
+    """
     size = len(lanes[0])
     if size == 0:  # A chunk in which no lane is wanted gives the shapes.
         zeros = [jnp.zeros((placement.count * chunk, *a.shape[1:]), a.dtype) for a in lanes]
@@ -40,7 +43,7 @@ def run(
 
 
 def whole(job: Job, shared: PyTree, lanes: PyTree, placement: Placement) -> PyTree:
-    """One call for the whole batch, as tracing needs."""
+    """Runs the whole batch in one call, which is the only way under tracing."""
     size = len(jax.tree.leaves(lanes)[0])
     if placement.mesh is None:
         return job(shared, lanes, jnp.ones(size, bool))

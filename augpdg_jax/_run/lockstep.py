@@ -21,9 +21,10 @@ from .._methods.method import Line, TileMethod
 from .call import Call, as_solution
 from .queue import Progress, Slots
 
-# A tile takes new lanes once only one in so many of its lanes is running, and those have had a few
-# more passes. Lanes that are out of step with the rest make each pass dearer.
-_STRAGGLERS, _GRACE = 4, 2
+# A tile takes new lanes once at most one in `_STRAGGLERS` of its lanes is running, and those lanes
+# have had `_GRACE_PASSES` more passes. New lanes are not taken sooner, since lanes that are out of
+# step with the rest make each pass cost more.
+_STRAGGLERS, _GRACE_PASSES = 4, 2
 
 
 class _HasStatus(Protocol):
@@ -47,7 +48,7 @@ class _Settings(NamedTuple):
 
 @dataclass(frozen=True)
 class Lockstep:
-    """One call of the system takes all passes of a visit."""
+    """A worker that takes all the passes of a visit in one call of the system."""
 
     method: TileMethod
     slots: int
@@ -61,9 +62,9 @@ class Lockstep:
 
     def advance(self, shared: Shared, own: list[Array], slots: Slots, memory: PyTree) -> Progress:
         system, settings = self._tile(shared, own, slots)
-        rest = jnp.where(slots.waiting, jnp.int32(memory.width // _STRAGGLERS), 0)
+        few_running = jnp.where(slots.waiting, jnp.int32(memory.width // _STRAGGLERS), 0)
         (outcome, passes), memory = system.call(
-            _passes, (self.method,), settings, rest, slots.passes, memory=memory
+            _passes, (self.method,), settings, few_running, slots.passes, memory=memory
         )
         return _progress(shared.fill(own), memory, outcome, jnp.max(passes))
 
@@ -71,7 +72,7 @@ class Lockstep:
         return function(data, carry)
 
     def line(self, call: Call, before: PyTree, after: PyTree) -> Line:
-        """For one lane, from its memory before and after one pass."""
+        """Returns a single lane's line of the log, from its memory before and after one pass."""
         line, program = self.method.line(before.unpacked(), after.unpacked()), call.model.program
         x, y = line.x[: program.variables.size, 0], line.y[: program.rows.size, 0]
         line = jax.tree.map(lambda a: a[0, 0], line._replace(x=None, y=None))
@@ -104,10 +105,9 @@ class Relay(Lockstep):
     def memory(self, shared: Shared, own: list[Array]) -> PyTree:
         call = shared.fill(own)
         n, m = call.model.program.variables.size, call.model.program.rows.size
-        constant = Matrices(*(jnp.zeros((self.slots, k, n), call.model.dtype) for k in (m, n)))
-        return super().memory(
-            shared, own
-        ), constant if call.plan.backend.degrees.quadratic else None
+        zeros = Matrices(*(jnp.zeros((self.slots, k, n), call.model.dtype) for k in (m, n)))
+        constant = zeros if call.plan.backend.degrees.quadratic else None
+        return super().memory(shared, own), constant
 
     def advance(self, shared: Shared, own: list[Array], slots: Slots, memory: PyTree) -> Progress:
         call, models, (packed, constant) = shared.fill(own), _models(shared, own), memory
@@ -115,14 +115,14 @@ class Relay(Lockstep):
         if constant is not None:
             evaluate = functools.partial(backend.constant_matrices, *models, self.slots)
             constant = jax.lax.cond(jnp.any(slots.fresh), evaluate, lambda: memory[1])
-        rest = jnp.where(slots.waiting, self.slots // _STRAGGLERS, 0)
+        few_running = jnp.where(slots.waiting, self.slots // _STRAGGLERS, 0)
 
         def one_pass(carry: PyTree) -> PyTree:
             (request, outcome), packed, count = carry
             given = backend.evaluated(system, *models, constant, request)
             limits = settings.tol, settings.max_steps
             new = given.call(_one_pass, (self.method,), *limits, memory=packed)
-            return *new, count.after(outcome, rest)
+            return *new, count.after(outcome, few_running)
 
         begun = system.call(_first_request, (self.method,), settings, memory=packed)
         first: PyTree = *begun, _Count.zero()
@@ -153,7 +153,7 @@ class _Count(NamedTuple):
     """Counts the passes of a visit."""
 
     passes: Array
-    for_stragglers: Array  # So many passes had only a few lanes running.
+    for_stragglers: Array  # This many passes had only a few lanes running.
 
     @classmethod
     def zero(cls) -> "_Count":
@@ -164,9 +164,8 @@ class _Count(NamedTuple):
         return _Count(self.passes + 1, self.for_stragglers + (running <= few))
 
     def goes_on(self, state: _HasStatus, most: Array) -> Array:
-        return (
-            jnp.any(state.status == RUNNING) & (self.passes < most) & (self.for_stragglers < _GRACE)
-        )
+        has_passes_left = (self.passes < most) & (self.for_stragglers < _GRACE_PASSES)
+        return jnp.any(state.status == RUNNING) & has_passes_left
 
 
 def _resumed(
@@ -180,7 +179,7 @@ def _passes(
     method: TileMethod,
     system: System,
     settings: _Settings,
-    rest: Array,
+    few_running: Array,
     most: Array,
     stored: _HasStatus,
 ) -> PyTree:
@@ -189,7 +188,7 @@ def _passes(
     def one_pass(carry: PyTree) -> PyTree:
         matrices, state, count = carry
         matrices, new = method.advance(system, settings.tol, settings.max_steps, matrices, state)
-        return matrices, new, count.after(state, rest)
+        return matrices, new, count.after(state, few_running)
 
     first = system.blank(), _resumed(method, system, settings, stored), _Count.zero()
     _, state, count = jax.lax.while_loop(lambda c: c[2].goes_on(c[1], most), one_pass, first)

@@ -1,4 +1,4 @@
-"""The log that `verbose=True` prints: the plan, a line a step, and how the solve ended.
+"""The log that `verbose=True` prints: the plan, a line for each step, and how the solve ended.
 
 Under `jit`, every line goes through an ordered callback, so it is still printed as the solve runs.
 """
@@ -42,7 +42,7 @@ def _say(text: Callable[..., str], *values: Any, ordered: bool = True) -> None:
         say(*jax.device_get(leaves))
         return
     # A callback may run on a thread that `with jax.enable_x64()` does not reach, where JAX would
-    # round float64 arguments. So they travel as their bits.
+    # round float64 arguments. So each float64 is sent as two 32-bit integers that hold its bits.
     wide = [jnp.result_type(leaf) == np.float64 for leaf in leaves]
 
     def receive(*sent: Any) -> None:
@@ -72,7 +72,7 @@ def summary(model: Model, lifting: Lifting | None, venue: str) -> str:
 
 
 def plan(chosen: Plan, solved: Model, own: Model | None) -> str:
-    """For a round of a solve with kinks, `own` is the user's model."""
+    """Describes a plan. In a round of a solve with kinks, `own` is the user's model."""
     if own is None:
         return str(chosen)
     smooth = solved.program is not own.program
@@ -86,7 +86,7 @@ def heading(text: str) -> None:
 
 
 def step(call: Call, stage: Stage, sight: Sight) -> None:
-    """The watcher that prints a line for each iterate, and the headings before a stage's first."""
+    """Prints the line of an iterate, after the headings if it is a stage's first."""
     method = type(stage.method or call.method)
     headings = (
         f"{method.__name__} goes on:\n" * stage.follows + f"{_COLUMNS}{method.more_columns}\n"
@@ -118,7 +118,7 @@ def footer(solution: Solution) -> None:
 
 
 def batch(header: str, solutions: Solution) -> None:
-    """A batch's whole log. Ordered callbacks do not work across devices, so it is one call."""
+    """Prints a batch's whole log in one call, since ordered callbacks fail across devices."""
     dtype = solutions.objective.dtype
 
     def text(status: np.ndarray, steps: np.ndarray) -> str:

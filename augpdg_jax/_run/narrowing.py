@@ -1,8 +1,9 @@
 """Runs a chunk of lanes on an accelerator, and moves its stragglers to a narrower program.
 
-There, a lane that has finished costs as much in every pass as one that runs. But a narrower program
-must be compiled, so the stragglers move only once they have kept the others waiting for a while.
-The rule counts passes and reads no clock, so that a batch always takes the same course.
+On an accelerator, a lane that has finished costs as much in every pass as one that runs. But a
+narrower program must be compiled, so the stragglers move only once they have kept the others
+waiting for a while. The rule counts passes and reads no clock, so that a batch always takes the
+same course.
 """
 
 import math
@@ -21,11 +22,13 @@ from .._plan.placement import Placement
 from . import queue, slices
 from .slices import Program
 
-# The stragglers move to one of these widths once the passes have grown by its factor since they
-# first fitted in it. Most batches have a tail of some hundred lanes, which is not worth compiling.
+# This maps each narrower width to a factor. The stragglers move to a width once the count of passes
+# has grown by that factor since they first fitted in the width. The factor for 256 is large because
+# most batches have a tail of some hundred lanes, which is not worth compiling for.
 _PATIENCE = {4: 1.4, 256: 4.0}
-_LEAST_GAIN = 4  # A narrower program must have so many times fewer lanes.
-# The running lanes are first counted after so many passes, and then at each growth by this factor.
+_LEAST_GAIN = 4  # A narrower program must have this many times fewer lanes.
+# The running lanes are first counted after `_FIRST_COUNT` passes, and then whenever the count of
+# passes has grown by the factor `_COUNT_GROWTH`.
 _FIRST_COUNT, _COUNT_GROWTH = 8, 1.2
 
 
@@ -44,9 +47,10 @@ def run(
     wanted: Array,
     previous: Solution | None,
 ) -> Solution:
-    """As `slices.run`."""
+    """Returns the wanted lanes' solutions. The other lanes keep `previous`, or else have zeros."""
     passes = 0
-    fitted: dict[int, int] = {}  # The running lanes first fitted in a width after so many passes.
+    # This maps a width to the pass at which the running lanes first fitted in it.
+    fitted: dict[int, int] = {}
 
     def finish(program: Program, lanes: _Lanes) -> Solution:
         nonlocal passes

@@ -22,7 +22,7 @@ def run(
     chunk: int,
     report: Callable[[int], Any],
 ) -> PyTree:
-    """Each device works through its own lanes; none of them leaves it."""
+    """Runs the job chunk by chunk. Each device keeps its own lanes throughout."""
     size = len(lanes[0])
     shared, (lanes, wanted) = placement.put(shared, False), spread(lanes, size, placement)
     each = len(wanted) // placement.count

@@ -16,7 +16,7 @@ Found = TypeVar("Found")
 
 
 def moved(move: Move | None, function: Callable[[Given], Found]) -> Callable[[Given], Found]:
-    """`function` as it runs on the host. Its argument may not be traced."""
+    """Wraps `function` to run on the host. The wrapper's argument must not be traced."""
     if move is None:
         return function
 
@@ -47,5 +47,5 @@ def at_home(move: Move | None, watcher: Watcher) -> Watcher:
 
 @settings.own()
 def _returned(move: Move, found: Found) -> Found:
-    """The arrays go by way of NumPy, so that they are no longer committed to the host."""
+    """Moves results back by way of NumPy, so that they are no longer committed to the host."""
     return jax.device_put(jax.device_get(found), move.home)

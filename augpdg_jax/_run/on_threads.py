@@ -18,9 +18,12 @@ from .._plan.placement import Placement
 from . import slices
 from .padding import Job, aligned_zeros, padded
 
-_SECONDS_A_CALL = 0.15  # longer hides overhead and slow lanes; shorter balances the cores
-_TAPER = 6  # how many times shorter the last calls may be, so that the cores finish together
-_SMALL = 2**14  # bytes; such an array is quicker to copy in every call than to place beforehand
+# Each call aims to last this long. Longer calls hide overhead and slow lanes, and shorter calls
+# balance the cores.
+_SECONDS_A_CALL = 0.15
+_TAPER = 6  # The last calls may be this many times shorter, so that the cores finish together.
+# An array up to this size is quicker to copy in every call than to place beforehand.
+_SMALL_BYTES = 2**14
 
 
 def run(
@@ -32,11 +35,12 @@ def run(
     grain: int,
     report: Callable[[int], Any],
 ) -> PyTree:
-    """One thread a core, each taking the next lanes when it is free."""
+    """Runs the job with one thread for each core. A thread takes the next lanes when it is free."""
     size, arrays = len(lanes[0]), list(map(_on_host, lanes))
 
     def place(leaf: Any) -> Any:
-        large = getattr(leaf, "nbytes", 0) > _SMALL  # a differentiated float is no array
+        # Under differentiation, a leaf may be a plain float, which has no `nbytes`.
+        large = getattr(leaf, "nbytes", 0) > _SMALL_BYTES
         return placement.put(leaf, False) if placement.device or large else leaf
 
     shared = jax.tree.map(place, shared)
@@ -47,7 +51,8 @@ def run(
         part = [padded(array[start : start + chunk], chunk) for array in arrays]
         return job(shared, list(map(_like, lanes, part)), np.arange(chunk) < count)
 
-    # A call that wants no lane compiles, in the thread that Ctrl-C reaches, and gives the shapes.
+    # A first call with no wanted lane gives the results' shapes. It also compiles the job in this
+    # thread, which is the one that Ctrl-C reaches.
     parts, structure = jax.tree.flatten(call(0, 0))
     results = [aligned_zeros((size, *part.shape[1:]), part.dtype) for part in parts]
     callers_settings = _thread_settings()
@@ -83,7 +88,8 @@ def run(
     with ThreadPoolExecutor(workers, thread_name_prefix="augpdg-jax") as pool:
         try:
             helpers = [pool.submit(helper) for _ in range(workers - 1)]
-            with contextlib.suppress(slices.Stopped):  # A helper has failed, and says why below.
+            # `Stopped` means that a helper has failed. Its future raises the real error below.
+            with contextlib.suppress(slices.Stopped):
                 work()
             for future in helpers:
                 future.result()
@@ -107,7 +113,7 @@ def _like(original: Any, part: Any) -> Any:
 
 
 def _thread_settings() -> Callable[[], contextlib.ExitStack]:
-    """JAX's context managers act on one thread, so the caller's are repeated in the others."""
+    """Captures the caller's JAX settings for other threads, since each acts on one thread."""
     managers: tuple[Any, ...] = (
         jax.enable_x64,
         jax.default_device,

@@ -1,9 +1,9 @@
 """Feeds lanes to a worker, which has a slot for each lane that it works on.
 
 A lane keeps its slot until it has finished, and the next lane in the queue then takes that slot. So
-a worker need not wait for its slowest lanes, and no lane starts twice. All that is needed to go on
-is in the `State`, so a run can stop after any pass. A lane's result depends neither on its company
-nor on where the run has stopped.
+a worker need not wait for its slowest lanes, and no lane starts twice. The `State` holds all that
+is needed to resume, so a run can stop after any pass. A lane's result depends neither on the other
+lanes nor on where the run has stopped.
 """
 
 from collections.abc import Callable, Hashable
@@ -24,9 +24,10 @@ class Slots(NamedTuple):
     """What a worker is told in one visit. The first three fields have an entry for each slot."""
 
     real: Array  # Whether the slot holds a lane.
-    fresh: Array  # Whether the slot's memory is to be ignored, since a new lane or none is there.
+    # Whether to ignore the slot's memory, because the slot is empty or holds a new lane.
+    fresh: Array
     previous: PyTree  # These are the lane's results before this run.
-    passes: Array  # The worker stops after so many passes.
+    passes: Array  # The worker stops after this many passes.
     waiting: Array  # Whether more lanes wait, so that the worker may stop before all have finished.
 
 
@@ -36,11 +37,11 @@ class Progress(NamedTuple):
     memory: PyTree
     results: PyTree
     running: Array  # This is true for each slot whose lane has not finished.
-    passes: Array  # The worker has taken so many passes.
+    passes: Array  # The worker has taken this many passes.
 
 
 class Worker(Hashable, Protocol):
-    """A worker is a frozen dataclass. `own` and its results have the slots' axis first."""
+    """A worker is a frozen dataclass. In `own` and in its results, the slots' axis is first."""
 
     @property
     def slots(self) -> int: ...
@@ -53,24 +54,25 @@ class Worker(Hashable, Protocol):
     ) -> Progress: ...
 
     def loop(self, function: Callable[..., PyTree], data: PyTree, carry: PyTree) -> PyTree:
-        """`function(data, carry)`, which is the loop over visits, as it is best compiled."""
+        """Runs `function(data, carry)`, the loop over visits, in the form that compiles best."""
 
 
 class State(NamedTuple):
     busy: Array  # Whether each slot holds a lane that has not finished.
-    lanes: Array  # These are the slots' lanes.
-    taken: Array  # So many lanes have left the queue. It has an axis, so that devices can stack it.
+    lanes: Array  # This is the number of the lane in each slot.
+    # This many lanes have left the queue. The count has an axis, so that devices can stack it.
+    taken: Array
     memory: PyTree
     results: PyTree  # These are the results of all lanes.
 
     def running(self, wanted: Array) -> Array:
-        """How many lanes are in work. While any wait in the queue, all are counted."""
+        """Counts the running lanes. While any lane waits in the queue, all lanes are counted."""
         waiting = self.taken[0] < jnp.sum(wanted, dtype=jnp.int32)
         return jnp.where(waiting, wanted.size, jnp.sum(self.busy, dtype=jnp.int32))
 
 
 def start(worker: Worker, shared: Shared, own: list[Array], results: PyTree) -> State:
-    """A lane that is not wanted keeps these `results`."""
+    """Returns the state before any pass. A lane that is not wanted will keep these `results`."""
     lanes = jnp.zeros(worker.slots, jnp.int32)
     memory = worker.memory(shared, [_take(array, lanes) for array in own])
     return State(lanes > 0, lanes, lanes[:1], memory, results)
@@ -91,7 +93,7 @@ def advance(
     state: State,
     passes: Array | None = None,
 ) -> tuple[State, Array]:
-    """Goes on for at most so many passes, or to the end. It also returns how many it has taken.
+    """Advances by at most `passes`, or to the end. Returns the state and the passes taken.
 
     A scalar `wanted` stands for one lane, whose results have no axis for lanes.
     """
@@ -143,7 +145,7 @@ def _advance_one(
 def _advance_all(
     worker: Worker, shared: Shared, own: list[Array], wanted: Array, state: State, limit: Array
 ) -> tuple[State, Array]:
-    """Each lane has a slot of its own, so nothing need be gathered or scattered."""
+    """Advances lanes that each have a slot, so that nothing is gathered or scattered."""
     real = state.busy | (wanted & (state.taken == 0))
     slots = Slots(real, ~state.busy, state.results, limit, jnp.bool(False))
     found = worker.advance(shared, own, slots, state.memory)
@@ -164,6 +166,6 @@ def _take(array: Array, index: Array) -> Array:
 
 
 def _put(array: Array, index: Array, real: Array, new: Array) -> Array:
-    if len(index) == 1:  # A visit with one slot has a lane in it.
+    if len(index) == 1:  # The only slot always holds a lane during a visit.
         return jax.lax.dynamic_update_slice_in_dim(array, new, index[0].astype(jnp.uint32), 0)
     return jnp.asarray(array).at[jnp.where(real, index, len(array))].set(new, mode="drop")

@@ -26,8 +26,9 @@ from . import queue
 from .call import blank_solutions
 from .padding import aligned_zeros
 
-_SECONDS = 0.25  # A slice aims at this length. It leaves room for passes that cost more than usual.
-_GROWTH = 8  # A slice has at most so many times the passes of the one before.
+# A slice aims to last this many seconds, which leaves room for unusually costly passes.
+_SECONDS = 0.25
+_GROWTH = 8  # A slice has at most this many times the passes of the slice before it.
 _MOST_PASSES = 2**24  # A float32 counts exactly up to this.
 
 _stop: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("stop", default=None)
@@ -59,7 +60,7 @@ class _Pace:
     """What is kept from one call of a compiled program to the next."""
 
     first: queue.State  # This is the state before any pass, and its arrays are all zeros.
-    passes: int = 1  # The next slice takes so many passes.
+    passes: int = 1  # The next slice takes this many passes.
 
     def learn(self, used: int, seconds: float) -> None:
         if used:
@@ -95,7 +96,7 @@ def advance(
     state: queue.State,
     passes: float = math.inf,
 ) -> tuple[queue.State, int]:
-    """Goes on for so many passes. It also returns the largest `State.running` of any device."""
+    """Advances by at most `passes`. Returns the state, and the most lanes that any device runs."""
     pace, stop = _pace(programs[0].worker, where, shared, own, wanted), _stop.get()
     for worker, options in itertools.cycle(programs):
         began, one_slice = time.perf_counter(), compiled(_slice, worker, where, options=options)
@@ -128,15 +129,18 @@ def first_state(
     wanted: Array,
     previous: Solution | None,
 ) -> queue.State:
-    """The state before any pass. It lies where later ones will, or they would compile again."""
+    """Returns the state before any pass.
+
+    The state is placed where later states will lie, since another placement would compile again.
+    """
     state = _pace(worker, where, shared, own, wanted).first
     with settings.own():
         if where.mesh is not None or where.device is not None:
             state = where.put(state, True)
-        elif (array := placement.committed((shared, own))) is not None and len(
-            array.devices()
-        ) == 1:
-            state = jax.device_put(state, array.sharding)
+        else:
+            committed = placement.committed((shared, own))
+            if committed is not None and len(committed.devices()) == 1:
+                state = jax.device_put(state, committed.sharding)
     return state if previous is None else state._replace(results=previous)
 
 

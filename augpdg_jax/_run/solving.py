@@ -30,7 +30,10 @@ def _now() -> AbstractContextManager[None]:
 
 
 def one(call: Call, skips: bool = False) -> Solution:
-    """If it `skips`, a negative `max_steps` asks for no work, and leaves the result undefined."""
+    """Solves one problem.
+
+    If `skips` is true, a negative `max_steps` asks for no work and leaves the result undefined.
+    """
     if is_for_later(call):
         wanted = jnp.reshape(call.max_steps >= 0, 1) if skips else jnp.ones(1, bool)
         found = _deferred(*split(call, False), wanted)
@@ -41,7 +44,7 @@ def one(call: Call, skips: bool = False) -> Solution:
 
 @settings.own()
 def in_order(function: Callable[[bool, PyTree], PyTree], arguments: PyTree) -> PyTree:
-    """For a function that prints. It is told whether it is traced. Mapped lanes take turns."""
+    """Calls `function(is_traced, arguments)`, which prints. Under `vmap`, the lanes take turns."""
     if is_for_later(arguments):
         return jax.custom_batching.sequential_vmap(functools.partial(function, True))(arguments)
     with _now():

@@ -1,6 +1,6 @@
 """Requests to XLA's CPU backend, each made only of the JAX version that it was tested on.
 
-None changes what is computed, and with any other version they do nothing.
+No request changes what is computed. With any other version of JAX, the requests do nothing.
 """
 
 import functools
@@ -20,17 +20,20 @@ from .._problem.model import Model
 from .._problem.program import Program
 
 _VERSION, _TESTED = jax.__version_info__[:3], ((0, 10), (0, 12))
-_LARGEST_ARRAY = 20_000  # entries; beyond that, XLA's library kernels and threads are faster
+# For arrays with more entries than this, XLA's library kernels and threads are faster.
+_LARGEST_ARRAY = 20_000
 # Fused loops, and version 0.10's quicker compilation, use an older code generator, which can take
-# many minutes on long scalar code. These bound a problem's operations, and a whole solver's.
+# many minutes on long scalar code. So the older generator is used only up to these counts of
+# operations, for a problem and for a whole solver.
 _LONGEST_PROBLEM, _LONGEST_SOLVER = 150, 9000
-_LIBRARY_SIZE = 4096  # entries from which XLA hands a reduction to its kernel library
+_LIBRARY_SIZE = 4096  # XLA hands a reduction of this many entries or more to its kernel library.
 
-_FUSES = (0, 10, 2)
+_FUSING_VERSION = (0, 10, 2)
 _NO_LIBRARY = (("xla_cpu_experimental_ynn_fusion_type", ""),)
 _ATTRIBUTES = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
-# What XLA can emit inline. Anything else (scatter, sort, LAPACK, callbacks) needs its runtime.
+# XLA can emit these operations inline. Any other (scatter, sort, LAPACK, a callback) needs XLA's
+# runtime.
 _INLINE = frozenset(
     """abs acos add add_any and argmax argmin asin atan atan2 bitcast_convert_type broadcast_in_dim
     cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh
@@ -44,7 +47,7 @@ _INLINE = frozenset(
 
 @functools.cache
 def _is_known(option: tuple[str, Any]) -> bool:
-    """XLA refuses an option that it does not know, and its options come and go."""
+    """Whether XLA accepts this option. Its options come and go, and an unknown one is an error."""
     try:
         jax.jit(lambda: 0, compiler_options=dict([option])).lower().compile()
     except jax.errors.JaxRuntimeError:
@@ -67,12 +70,15 @@ def _older_generator(program: Program, longest: int = _LONGEST_PROBLEM) -> Optio
 
 
 def is_at_most(model: Model, numbers: int) -> bool:
-    """Whether a model's variables, constraints and data are no more than so many."""
+    """Whether a model's variables, constraints and data total at most this many numbers."""
     return _is_small(model, numbers - model.size)
 
 
 def quick_compilation(model: Model, optimised: bool) -> Options:
-    """One solve waits mostly for its compilation, so XLA is to optimise less, or not at all."""
+    """Options that make XLA optimise less, since a single solve mostly waits for compilation.
+
+    Unless `optimised` is true, XLA's backend does not optimise at all.
+    """
     if _VERSION[:2] not in _TESTED:
         return ()
     level = "xla_backend_optimization_level", int(optimised)
@@ -80,13 +86,20 @@ def quick_compilation(model: Model, optimised: bool) -> Options:
 
 
 def around_native_tiles(model: Model, taped: bool) -> Options:
-    """For a batch. If its functions are on a tape, XLA compiles only what they do to their data."""
+    """Options for a batch whose steps run as native code.
+
+    If the functions are on a tape, XLA compiles only their work on the data, so they may be longer.
+    """
     return _known(*_older_generator(model.program, _LONGEST_SOLVER if taped else _LONGEST_PROBLEM))
 
 
 def without_library(lane: PyTree) -> Options:
-    """For small lanes, whose matrix products can then be fused too."""
-    return _known(*_NO_LIBRARY) if _VERSION == _FUSES and _is_small(lane, _LARGEST_ARRAY) else ()
+    """Options that turn off XLA's kernel library for small lanes, so that matrix products fuse."""
+    return (
+        _known(*_NO_LIBRARY)
+        if _VERSION == _FUSING_VERSION and _is_small(lane, _LARGEST_ARRAY)
+        else ()
+    )
 
 
 def can_fuse(code: Code, library: bool) -> bool:
@@ -99,7 +112,7 @@ def can_fuse(code: Code, library: bool) -> bool:
             return False
         return name in _INLINE and size < (_LIBRARY_SIZE if library else _LARGEST_ARRAY)
 
-    operations = code.operations if _VERSION == _FUSES else []
+    operations = code.operations if _VERSION == _FUSING_VERSION else []
     return 0 < len(operations) <= _LONGEST_SOLVER and all(map(inline, operations))
 
 
@@ -109,8 +122,8 @@ def fused_loop(
     """`carry = body(k, data, carry)` for `k < count`, compiled as one native function.
 
     Left alone, XLA launches each operation separately, which for some tens of variables costs
-    several times the arithmetic. It has this optimisation itself, but applies it only to the very
-    smallest loops. `body` must close over no array, and `can_fuse` must have passed it.
+    several times the arithmetic. XLA can fuse a loop by itself, but does so only for the very
+    smallest loops. `body` must close over no array, and `can_fuse` must have accepted its code.
     """
     leaves, structure = jax.tree.flatten((data, carry))
     empty = [jax.ShapeDtypeStruct(a.shape, a.dtype) if a.size == 0 else None for a in leaves]
@@ -125,9 +138,11 @@ def fused_loop(
         )
         return jax.lax.fori_loop(0, count, lambda k, carry: body(k, data, carry), carry)
 
-    @jax.custom_batching.sequential_vmap  # an outer `vmap` would bring in scatters
+    # Mapped lanes take turns, since an outer `vmap` would bring in scatters.
+    @jax.custom_batching.sequential_vmap
     def call(*operands: Any) -> PyTree:
-        # The barrier stops XLA from moving a constant inside, which would leave its place unused.
+        # The barrier stops XLA from moving a constant into the loop and leaving its argument
+        # unused.
         operands = jax.lax.optimization_barrier(operands)
         return xla_metadata.set_xla_metadata(jax.jit(loop)(*operands), **_ATTRIBUTES)
 

@@ -18,7 +18,7 @@ from .style import COLOUR_MAP, COLOURS, axes
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_GRID = 300  # points along each side of a picture of the plane
+_GRID = 300  # A picture of the plane has this many points along each side.
 
 
 def rates(
