@@ -1,4 +1,4 @@
-"""Single problems as a notebook has them: matrices, data and library functions."""
+"""Single problems as a notebook's user writes them, with matrices, data and library functions."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,7 +17,8 @@ class Case(NamedTuple):
     peer: str = "SLSQP"
     matrices: tuple[np.ndarray, ...] | None = None  # PIQP takes `(P, c, A, b)` with `A x = b`.
     as_arrays: Callable[[jax.Array], jax.Array] | None = None  # The peer gets this objective.
-    forward: bool = False  # Whether the peer needs forward mode, which a `while_loop` allows.
+    # Whether the peer needs forward mode, since a `while_loop` has no reverse mode.
+    forward: bool = False
 
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -37,7 +38,7 @@ def disc() -> Case:
 
 
 def dense_portfolio(assets: int = 500) -> Case:
-    """Mean and variance, with a full covariance matrix."""
+    """A mean-variance portfolio, with a full covariance matrix."""
     rng = np.random.default_rng(0)
     covariance = np.cov(rng.normal(0, 0.2, (assets, 2 * assets)) + rng.normal(0, 0.1, 2 * assets))
     mean = rng.uniform(0, 0.1, assets)
@@ -62,7 +63,7 @@ def poisson_regression(rows: int = 100_000) -> Case:
 
 
 def gaussian_process(points: int = 100) -> Case:
-    """A kernel's height, length and noise, by the marginal likelihood."""
+    """Fits a kernel's height, length and noise by the marginal likelihood."""
     rng = np.random.default_rng(0)
     t = rng.uniform(-5, 5, points)
     y, squares = np.cos(t) + rng.normal(0, 0.2, points), np.subtract.outer(t, t) ** 2
@@ -141,7 +142,7 @@ def market_clearing(goods: int = 12) -> Case:
 
 
 def mixture(points: int = 200) -> Case:
-    """Two normal laws fitted by likelihood, in a Python loop over the data."""
+    """A mixture of two normal distributions, fitted by likelihood in a Python loop."""
     rng = np.random.default_rng(0)
     data = np.where(rng.random(points) < 0.3, -2, 1) + rng.normal(0, 0.7, points)
 
@@ -160,7 +161,7 @@ def mixture(points: int = 200) -> Case:
 
 
 def sharpening(side: int = 50) -> Case:
-    """A nonnegative image that a convolution has blurred."""
+    """Recovers a nonnegative image that a convolution has blurred."""
     rng, kernel = np.random.default_rng(0), np.array([[0, 1, 0], [1, 6, 1], [0, 1, 0]]) / 10
     photograph = rng.exponential(size=(side, side))
 
@@ -179,7 +180,7 @@ def congestion(users: int = 3000) -> Case:
 
 
 def graph_smoothing(nodes: int = 10_000) -> Case:
-    """A nonnegative signal on a random graph, whose factor would be nearly full."""
+    """Smooths a nonnegative signal on a random graph. The factor would be nearly full."""
     rng = np.random.default_rng(0)
     tails, heads, signal = *rng.integers(nodes, size=(2, 4 * nodes)), rng.normal(size=nodes)
 

@@ -25,7 +25,7 @@ WARM_IPOPT = {
 
 
 def ours(family: Family, limit: int | None) -> Solver:
-    """Its multipliers are laid out as IPOPT's are, but it needs none for the bounds."""
+    """Returns our solver. Its multipliers have IPOPT's layout, but it needs none for bounds."""
     dynamics = STAGES.horizon * STAGES.states
 
     @jax.jit
@@ -73,7 +73,7 @@ def fly(family: Family, cold: Solver, warm: Solver) -> list[str]:
 
 
 def too_late(solver: Solver) -> list[str]:
-    """These ticks begin so near a pillar, and so fast, that no plan can miss it."""
+    """Times ticks that begin so near a pillar, and so fast, that no plan can miss the pillar."""
     rng, states = np.random.default_rng(0), np.tile(HOVERING[4:], (LATE_TICKS, 1))
     states[:, :2] = PILLARS[0] - rng.uniform(
         [RADIUS + 0.02, -0.1], [RADIUS + 0.15, 0.1], (LATE_TICKS, 2)
@@ -95,7 +95,7 @@ def main() -> None:
     fatrop = peers.fatrop_solver(family, program, mu_init=WARM_IPOPT["mu_init"])
 
     def from_plan(x0: np.ndarray, state: np.ndarray, _: Any = ()) -> Answer:
-        """CasADi gives fatrop no multipliers."""
+        """Starts from the plan alone, since CasADi passes no multipliers to fatrop."""
         return fatrop(x0, state)._replace(multipliers=())
 
     cold, rows = {"augpdg-jax": ours(family, None), "IPOPT": ipopt()}, []

@@ -14,12 +14,13 @@ from typing import Any, NamedTuple
 import jax
 
 jax.config.update("jax_enable_x64", True)
-os.environ.setdefault("AUGPDG_JAX_CACHE", "off")  # No figure depends on what ran before.
+# The disk cache is off, so that no figure depends on what ran before.
+os.environ.setdefault("AUGPDG_JAX_CACHE", "off")
 
 
 class Timing(NamedTuple):
     seconds: float
-    cores: float  # processor time over elapsed time
+    cores: float  # This is the processor time divided by the elapsed time.
     result: Any
 
 
@@ -31,13 +32,16 @@ def once(function: Callable[[], Any]) -> Timing:
 
 
 def best(*functions: Callable[[], Any], repeats: int = 5) -> list[Timing]:
-    """Each one's quickest run after compiling. They take turns, so noise falls on all alike."""
+    """Returns each function's quickest run after compiling.
+
+    The functions take turns, so that noise affects them all alike.
+    """
     rounds = [[once(function) for function in functions] for _ in range(repeats + 1)][1:]
     return [min(runs, key=lambda run: run.seconds) for runs in zip(*rounds, strict=True)]
 
 
 def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Calls it in a fresh process, with nothing compiled and the peers' BLAS on one thread."""
+    """Calls `function` in a fresh process, with nothing compiled and BLAS on one thread."""
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
@@ -45,7 +49,7 @@ def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def peak_gigabytes() -> float:
     status = Path("/proc/self/status")
-    if status.exists():  # on Linux, `ru_maxrss` starts from the parent's
+    if status.exists():  # On Linux, `ru_maxrss` would start from the parent process's peak.
         return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9

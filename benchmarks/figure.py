@@ -5,7 +5,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
-# Okabe and Ito's colours, and a shape each so that the figure reads in grey.
+# Each solver has one of Okabe and Ito's colours, and its own marker for printing in grey.
 _STYLES = {
     "augpdg-jax": ("#D55E00", "o"),
     "IPOPT": ("#0072B2", "s"),

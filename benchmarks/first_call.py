@@ -25,7 +25,7 @@ import augpdg_jax as ap
 class Result(NamedTuple):
     first: float
     later: float
-    objective: float  # It is NaN if the answer is not feasible.
+    objective: float  # The objective is NaN if the answer is not feasible.
 
 
 def ours(case: Case) -> Callable[[], Any]:
@@ -78,7 +78,7 @@ def piqp_dense(case: Case) -> Callable[[], Any]:
 def measure(name: str, is_ours: bool) -> Result:
     case = PROBLEMS[name]()
     solve = (ours if is_ours else piqp_dense if case.peer == "PIQP" else scipy_with_jax)(case)
-    jnp.zeros(()).block_until_ready()  # Starting JAX is no solver's cost.
+    jnp.zeros(()).block_until_ready()  # JAX is started first, so that no solver is charged for it.
     first, (later,) = common.once(solve), common.best(solve, repeats=3)
     x, problem, (lower, upper) = first.result, case.problem, case.bounds
     violations = [lower - x, x - upper]
@@ -94,7 +94,7 @@ def fill_the_cache() -> None:
 
 
 def in_a_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Unlike `common.isolated`, it lets every solver's BLAS use all cores."""
+    """As `common.isolated`, but every solver's BLAS may use all cores."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 

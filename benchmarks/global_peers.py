@@ -1,6 +1,7 @@
-"""Other ways to search for a global minimum. Each is stopped the moment that it has the best known.
+"""Other ways to search for a global minimum. Each stops once it reaches the best known value.
 
-SciPy's get exact derivatives from CasADi, through buffers, which cost a few microseconds a call.
+SciPy's solvers get exact derivatives from CasADi, through buffers that cost a few microseconds a
+call.
 """
 
 import itertools
@@ -17,17 +18,19 @@ import scipy.optimize
 from global_problems import Case
 from scipy.stats import qmc
 
-LIMIT = 2.0  # seconds for one search
-_GENERATIONS = 10  # of differential evolution, between two polishes of its best member
-_RELAXED = 1e-4  # its equalities, which a population could not meet exactly
+LIMIT = 2.0  # A search may take this many seconds.
+_GENERATIONS = 10  # Differential evolution polishes its best member after this many generations.
+# Differential evolution may miss an equality by this much, since a population cannot meet one
+# exactly.
+_RELAXED = 1e-4
 
 
 class _Stop(BaseException):
-    """SciPy's own handlers let this pass."""
+    """Stops a search. It is a `BaseException`, so that SciPy's handlers do not catch it."""
 
 
 class Peers:
-    """Each search returns its seconds to the best known value, or infinity."""
+    """Each search returns the seconds that it took to reach the best known value, or infinity."""
 
     def __init__(self, case: Case) -> None:
         self.case, self.bounds = case, scipy.optimize.Bounds(case.lower, case.upper)
@@ -47,7 +50,7 @@ class Peers:
         self.deadline = math.inf
 
     def ipopt(self, seed: int) -> float:
-        """A loop over Sobol starts, under IPOPT's own timer."""
+        """Runs IPOPT from one Sobol start after another, timed by IPOPT's own timer."""
         seconds, starts = 0.0, self._starts(seed)
         while seconds < LIMIT:
             found = self.solver(
@@ -59,12 +62,12 @@ class Peers:
         return math.inf
 
     def slsqp(self, seed: int) -> float:
-        """A loop over the same starts."""
+        """Runs SLSQP from the same Sobol starts as IPOPT."""
         starts = self._starts(seed)
         return self._timed(lambda: [self._polish(start) for start in starts])
 
     def evolution(self, seed: int) -> float:
-        """A whole generation is evaluated at once, by NumPy."""
+        """Runs differential evolution, with NumPy evaluating a whole generation at once."""
 
         def objective(x: np.ndarray) -> np.ndarray:
             return self.case.functions(x, np)[0]
@@ -95,7 +98,10 @@ class Peers:
         return self._timed(search)
 
     def shgo(self) -> float:
-        """The quicker of two samplings. Each is forked: a triangulation cannot be stopped."""
+        """Runs SHGO with two ways of sampling, and returns the quicker one's seconds.
+
+        Each run has a forked process, since a triangulation cannot be interrupted.
+        """
         context, times = multiprocessing.get_context("fork"), []
         for sampling in ("simplicial", "sobol"):
             seconds = context.Value("d", math.inf, lock=False)

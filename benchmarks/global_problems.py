@@ -1,9 +1,9 @@
 """Constrained global test problems: ten of the 24 of the CEC 2006 special session (Liang et al.).
 
-Those taken are smooth and nonconvex, and are short to state. The session relaxes each equality by
-1e-4, which lowers the best values of g13, g21 and g23; here they hold exactly. The value of g21
-is model-derived: it is the cost at `a = 0` and `w = 155.365 / 25`, where the equalities fix the
-rest.
+These ten are smooth, nonconvex and short to state. The CEC rules relax each equality by 1e-4, which
+lowers the best values of g13, g21 and g23; here the equalities hold exactly. The best value of g21
+is computed here: it is the cost at `a = 0` and `w = 155.365 / 25`, where the equalities fix the
+other variables.
 
 Each function takes `m`, the module that has its `sin`, `cos` and so on, so that each solver gets
 its own quickest form.
@@ -15,14 +15,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-Values = tuple[Any, list[Any], list[Any]]  # the objective, the inequalities and the equalities
+# A problem's function returns the objective, the inequalities and the equalities.
+Values = tuple[Any, list[Any], list[Any]]
 
 
 class Case(NamedTuple):
     functions: Callable[[Sequence[Any], Any], Values]
     lower: list[float]
     upper: list[float]
-    best: float  # known
+    best: float  # This is the best known value of the objective.
 
     @property
     def target(self) -> float:
@@ -46,7 +47,7 @@ def g01(x: Sequence[Any], m: Any) -> Values:
 
 
 def g02(x: Sequence[Any], m: Any) -> Values:
-    """A great many minima. The published `abs` is left out, since its argument is positive."""
+    """Has very many minima. The published `abs` is left out, since its argument is positive."""
     squares = [m.cos(a) ** 2 for a in x]
     top = sum(a**2 for a in squares) - 2 * math.prod(squares)
     bottom = m.sqrt(sum(k * a**2 for k, a in enumerate(x, 1)))

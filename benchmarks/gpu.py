@@ -77,7 +77,7 @@ def trajectory(dtype: str) -> Program:
 
 
 def solve_and_gradient(dtype: str) -> Program:
-    """This problem is tiny, so that it compiles quickly, but has each kind of constraint."""
+    """A solve and its gradient, on a problem that compiles quickly and has all constraint kinds."""
     problem = ap.Problem(
         lambda x, p: jnp.sum(jnp.exp(x) - p * x),
         inequality=lambda x, p: x @ x - 1,
@@ -103,7 +103,7 @@ def family(name: str) -> Program:
 
 
 def processor_seconds() -> float:
-    """This counts `ptxas` too, which runs in processes of its own."""
+    """Returns the processor time so far, including that of the processes that run `ptxas`."""
     usages = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
     return sum(usage.ru_utime + usage.ru_stime for usage in usages)
 

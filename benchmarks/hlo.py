@@ -24,12 +24,16 @@ def _are(lines: list[str], *operations: str) -> list[str]:
 
 
 def _waits(lines: list[str]) -> int:
-    """The host reads the condition of each branch, and of each loop of unknown length."""
+    """Counts the host's waits: one for each branch, and for each loop of unknown length."""
     return sum("known_trip_count" not in line for line in _are(lines, "while", "conditional"))
 
 
 def count(text: str) -> Counts:
-    """The loop of steps is the longest that holds a factorisation, or else the longest of all."""
+    """Counts the kernels and waits of a program.
+
+    The loop of steps is taken to be the longest loop that holds a factorisation, or else the
+    longest loop of all.
+    """
     bodies = {name: body.splitlines() for name, body in _COMPUTATION.findall(text)}
     lines = text.splitlines()
     loops = [

@@ -24,7 +24,10 @@ LABELS = FEATURES[:, :5].sum(axis=1) + RNG.standard_t(3, 200)
 
 
 class Pair(NamedTuple):
-    """The form by hand has variables `(x, t)`, and `extra` is the start of `t`."""
+    """A problem with kinks, and the same problem rewritten to be smooth.
+
+    The rewritten problem has the variables `(x, t)`, and `extra` is the start of `t`.
+    """
 
     written: ap.Problem
     by_hand: ap.Problem
@@ -91,7 +94,7 @@ def minimax() -> Pair:
 
 
 def huber() -> Pair:
-    """A robust fit is smooth, though written with kinks. The form by hand hides them."""
+    """A robust fit is smooth, though written with kinks. The rewritten form hides the kinks."""
 
     @jax.custom_jvp
     def opaque(r: jax.Array) -> jax.Array:

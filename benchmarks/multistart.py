@@ -15,11 +15,11 @@ from global_problems import CASES, Case
 import augpdg_jax as ap
 
 _SEEDS = 5
-_COUNT = 64  # starts in one call: a tile or two for each core
+_COUNT = 64  # One call takes this many starts, which is a tile or two for each core.
 
 
 def ours(case: Case) -> tuple[float, Callable[[int], float]]:
-    """The first call's seconds, and a search that calls with new keys until it has the value."""
+    """Returns the first call's seconds, and a search that tries new keys until it has the best."""
 
     def part(index: int) -> Callable[[jax.Array], jax.Array]:
         return lambda x: jnp.array(case.functions(list(x), jnp)[index])
@@ -55,7 +55,8 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=CASES, metavar="NAME", default=list(CASES))
     names = parser.parse_args().only
     peers = {name: Peers(CASES[name]) for name in names}
-    shgo = {name: peers[name].shgo() for name in names}  # it forks, so before JAX has threads
+    # SHGO forks, so it must run before JAX has started any threads.
+    shgo = {name: peers[name].shgo() for name in names}
 
     common.header()
     rows = []

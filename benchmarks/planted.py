@@ -1,7 +1,7 @@
 """Random convex problems whose answer is known by construction, stated in wildly mixed units.
 
-Each is drawn in coordinates `u` of size 1. The solver sees `x = unit * u`, and an objective and
-constraints that are each multiplied by a unit of their own.
+Each problem is drawn in coordinates `u` of size 1. The solver sees `x = unit * u`, and an objective
+and constraints that are each multiplied by a unit of their own.
 """
 
 from typing import Any, NamedTuple
@@ -63,7 +63,7 @@ class Sample(NamedTuple):
 
 
 def draw(count: int, seed: int, curved: bool, feasible: bool) -> Sample:
-    """A third are linear programs or have a singular Hessian, and half are degenerate."""
+    """Draws problems. A third are linear or have a singular Hessian, and half are degenerate."""
     rng, n, m = np.random.default_rng(seed), VARIABLES, INEQUALITIES
 
     def normal(*shape: int) -> np.ndarray:
@@ -83,7 +83,7 @@ def draw(count: int, seed: int, curved: bool, feasible: bool) -> Sample:
     hessian = root @ root.mT / n + 0.1 * unique[:, None, None] * np.eye(n)[None]
     planes, equalities = normal(m, n) * ~some(0.3, m, n), normal(EQUALITIES, n)
     curve = positive(m) / 4 * some(0.4 * curved, m)
-    # Up to three constraints and bounds press, so that a point strictly inside them all exists.
+    # At most three constraints and bounds are active, so that a strictly feasible point exists.
     rank = np.argsort(np.argsort(rng.random((count, m + n))))
     presses = rank < rng.integers(0, 4, (count, 1))
     touches = presses | (degenerate & (rank == 3))
@@ -144,7 +144,7 @@ def facing(count: int, seed: int, curved: bool) -> Sample:
 
 
 def verdicts(sample: Sample, solution: ap.Solution) -> tuple[np.ndarray, np.ndarray]:
-    """Which statuses are right, and which are false. The rest admit a failure."""
+    """Says which statuses are right and which are false. The others honestly report a failure."""
     status, p = np.asarray(solution.status), sample.params
     claims = np.isin(status, [ap.Status.SOLVED, ap.Status.INFEASIBLE, ap.Status.UNBOUNDED])
     if not sample.feasible:

@@ -26,7 +26,10 @@ def first_solve() -> str:
 
 
 def hard_lanes() -> str:
-    """A lane's pace scales its objective and so, under a fixed step, its count of steps."""
+    """Times lanes of unequal difficulty.
+
+    A lane's pace scales its objective. With a fixed step size, the pace decides the count of steps.
+    """
     problem = ap.Problem(lambda x, pace: pace * jnp.sum((x - 1) ** 2), lambda x, _: x @ x - 100)
     x0, easy = np.random.default_rng(0).normal(size=(16_000, 20)), np.ones(16_000)
     mixed = np.where(np.arange(16_000) % 1000 == 500, 0.009, 1)
@@ -77,5 +80,6 @@ if __name__ == "__main__":
         rows = [
             [f"`{k}`", subprocess.check_output(v, text=True).strip()] for k, v in commands.items()
         ]
-        common.header()  # last, since a process that has started JAX holds a GPU's memory
+        # The header comes last, since it starts JAX, which then holds a GPU's memory.
+        common.header()
         common.table(["measurement", "result"], rows)

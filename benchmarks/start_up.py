@@ -27,7 +27,7 @@ def fill_the_cache_for_batches() -> None:
 
 def first_batch(name: str) -> float:
     family = FAMILIES[name](_LANES)
-    jnp.zeros(()).block_until_ready()  # Starting JAX is no solver's cost.
+    jnp.zeros(()).block_until_ready()  # JAX is started first, so that no solver is charged for it.
     first = common.once(family.solve)
     assert first.result.success.all()
     return first.seconds

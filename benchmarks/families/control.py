@@ -1,4 +1,4 @@
-"""Predictive control by multiple shooting, each lane from its own state."""
+"""Predictive control by multiple shooting. Each lane starts from its own state."""
 
 from collections.abc import Callable
 
@@ -47,7 +47,8 @@ def masses(count: int, horizon: int = 20, bodies: int = 4) -> Family:
             [np.zeros((stages.controls, stages.states + stages.controls))],
         ]
     )
-    held = scipy.linalg.expm(0.5 * rates)[: stages.states]  # a zero-order hold of half a second
+    # The forces are held constant for half a second (a zero-order hold).
+    held = scipy.linalg.expm(0.5 * rates)[: stages.states]
     a, b = held[:, : stages.states], held[:, stages.states :]
     limits = np.tile(np.repeat([0.5, 4.0], [stages.controls, stages.states]), horizon)
     problem = ap.Problem(
@@ -62,7 +63,7 @@ def masses(count: int, horizon: int = 20, bodies: int = 4) -> Family:
 
 def cart_pole(count: int, horizon: int = 25) -> Family:
     """Rights a tilted pole on a cart, with a limited force and a limited track."""
-    pole, length, gravity = 0.2, 0.5, 9.81  # the cart's mass is 1
+    pole, length, gravity = 0.2, 0.5, 9.81  # The cart's mass is 1.
 
     def rate(state: Array, force: Array) -> Array:
         s, c, turning = jnp.sin(state[1]), jnp.cos(state[1]), state[3]
@@ -70,7 +71,7 @@ def cart_pole(count: int, horizon: int = 25) -> Family:
         return jnp.array([state[2], turning, cart, (gravity * s - c * cart) / length])
 
     stages = Stages(4, 1, horizon)
-    # The force, the position, the tilt, and the rates of those two.
+    # The prices are for the force, the position, the tilt, the speed and the rate of tilt.
     prices = np.tile([0.01, 2, 10, 0.1, 0.1], horizon)
     limits = np.tile([12, 2, np.inf, np.inf, np.inf], horizon)
     problem = ap.Problem(
@@ -97,7 +98,7 @@ def obstacles(count: int, horizon: int = 30) -> Family:
         places, centres = x.reshape(horizon, 1, 6)[..., 2:4], params[4:].reshape(1, 3, 2)
         return radius**2 - jnp.sum((places - centres) ** 2, axis=2)
 
-    # The throttle, the steering angle, two coordinates, the heading and the speed.
+    # A stage holds the throttle, the steering angle, two coordinates, the heading and the speed.
     straight = np.outer(np.arange(1, horizon + 1), [0, 0, cruise * dt, 0, 0, 0])
     straight = (straight + np.array([0, 0, 0, 0, 0, cruise])).ravel()
     prices = np.tile([0.5, 2, 0.2, 0.5, 0.2, 0.5], horizon)

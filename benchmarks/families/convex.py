@@ -13,7 +13,7 @@ from .family import Conic, Family
 
 
 def section4(count: int, distance: float = 5.0) -> Family:
-    """The paper's problem, each with its own `S` and a start `distance` |z*| away."""
+    """The paper's problem. Each lane has its own `S`, and starts `distance * |z*|` from `z*`."""
     capacities = np.random.default_rng(0).uniform(0.5, 1.5, (count, 10))
     capacities *= np.array(ap.examples.PAPER_CAPACITIES)
 
@@ -37,11 +37,12 @@ def section4(count: int, distance: float = 5.0) -> Family:
 
 
 def portfolio(count: int, assets: int = 30) -> Family:
-    """The best long-only return at a capped variance, each with its own expected returns."""
+    """The best long-only return at a capped variance. Each lane has its own expected returns."""
     rng = np.random.default_rng(1)
     loadings = 0.1 * rng.normal(0.5, 1, (assets, 4))
     covariance = loadings @ loadings.T + np.diag(rng.uniform(0.1, 0.3, assets) ** 2)
-    cap, ones = covariance.mean(), np.ones(assets)  # the variance of equal weights
+    # The cap is the variance of the portfolio with equal weights.
+    cap, ones = covariance.mean(), np.ones(assets)
 
     def conic(returns: np.ndarray) -> Conic:
         rows = np.vstack([ones, -np.eye(assets), 0 * ones, -np.linalg.cholesky(covariance).T])
@@ -60,12 +61,12 @@ def portfolio(count: int, assets: int = 30) -> Family:
 
 
 def equilibrium(count: int) -> Family:
-    """The moles of ten gases that minimise Gibbs energy, each with its own supply of elements.
+    """The moles of ten gases that minimise Gibbs energy, for each lane's supply of elements.
 
     A lane also multiplies the potentials by 1 to 2.5, as cooling would, which leaves mere traces
     of the radicals.
     """
-    # H, H2, H2O, N, N2, NH, NO, O, O2 and OH, from burning hydrazine.
+    # The gases come from burning hydrazine: H, H2, H2O, N, N2, NH, NO, O, O2 and OH.
     potentials = -np.array(
         [6.089, 17.164, 34.054, 5.914, 24.721, 14.986, 24.1, 10.708, 26.662, 22.179]
     )
@@ -106,7 +107,7 @@ def qp_layer(count: int, variables: int = 16, constraints: int = 24) -> Family:
 
 
 def transport(count: int, sources: int = 8, sinks: int = 10) -> Family:
-    """Quadratically regularised transport, each with its own supplies and demands.
+    """Quadratically regularised transport. Each lane has its own supplies and demands.
 
     Both sets of marginals are stated in full, so one equality depends on the others.
     """

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 import augpdg_jax as ap
 
-# Clarabel's (P, q, A, b, cones): minimise x'Px/2 + q'x with b - Ax in the cones.
+# Clarabel takes (P, q, A, b, cones), and minimises x'Px/2 + q'x with b - Ax in the cones.
 Conic = tuple[Any, np.ndarray, Any, np.ndarray, list[tuple[str, int]]]
 
 
@@ -29,7 +29,7 @@ class Stages(NamedTuple):
 @dataclass(frozen=True)
 class Family:
     problem: ap.Problem
-    x0: Any  # a row a lane, as are `params` and `multipliers`
+    x0: Any  # `x0`, `params` and `multipliers` have one row for each lane.
     params: np.ndarray
     kind: Literal["quadratic", "convex", "nonconvex"]
     multipliers: ap.Multipliers | None = None
@@ -38,7 +38,7 @@ class Family:
     exact: np.ndarray | None = None
 
     def solve(self, params: Any = None, **settings: Any) -> ap.Solution:
-        """Every lane, under other `params` if they are given."""
+        """Solves every lane, with other `params` if they are given."""
         params = self.params if params is None else params
         return ap.solve_batch(
             self.problem, self.x0, params, in_axes=0, multipliers=self.multipliers, **settings

@@ -35,7 +35,7 @@ def read(file: Path) -> dict[str, np.ndarray]:
 
 
 def grid(tables: dict[str, np.ndarray]) -> Family:
-    """One lane, from a flat start. Its `params` are the real and the reactive demands."""
+    """Builds one lane with a flat start. Its `params` are the real and the reactive demands."""
     from pypower import api, idx_brch, idx_bus, idx_gen
 
     mva = tables["baseMVA"].item()
@@ -43,7 +43,7 @@ def grid(tables: dict[str, np.ndarray]) -> Family:
     buses, generators, lines = network["bus"], network["gen"], network["branch"]
     n, sites = len(buses), generators[:, idx_gen.GEN_BUS].astype(int)
 
-    # Each line has two ends. The current into one depends on its own bus and on the other end's.
+    # Each line has two ends. The current into an end depends on the voltages at both ends.
     ends = lines[:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(int).T
     here, there, each = ends.ravel(), ends[::-1].ravel(), np.arange(2 * len(lines))
     admittance = scipy.sparse.vstack(api.makeYbus(mva, buses, lines)[1:]).tocsr()

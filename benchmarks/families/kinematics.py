@@ -9,7 +9,8 @@ import augpdg_jax as ap
 
 from .family import Family
 
-# Denavit-Hartenberg parameters of seven revolute joints. A twist is a quarter turn times this sign.
+# These are the Denavit-Hartenberg parameters of seven revolute joints. Each twist is given as a
+# sign, which multiplies a quarter turn.
 OFFSETS = 0.34, 0.0, 0.4, 0.0, 0.4, 0.0, 0.126
 TWISTS = -1, 1, 1, -1, -1, 1, 0
 LIMITS = np.radians([170, 120, 170, 120, 170, 120, 175])

@@ -12,7 +12,7 @@ from .family import Family
 
 def ac_power_flow(count: int, case: str = "case14") -> Family:
     """The cheapest generation that meets each lane's loads. Lines have no thermal limits."""
-    from pypower import api  # here, so that the other families need no PYPOWER
+    from pypower import api  # PYPOWER is imported here, so that the other families do not need it.
     from pypower.idx_bus import BUS_TYPE, PD, QD, REF, VMAX, VMIN
     from pypower.idx_cost import COST
     from pypower.idx_gen import GEN_BUS, PMAX, PMIN, QMAX, QMIN

@@ -38,7 +38,7 @@ def clearance(position: np.ndarray) -> float:
 
 
 def quadrotor(states: np.ndarray) -> Family:
-    """One lane for each of these states. Each first guess stays where it is."""
+    """Builds a lane for each of these states. Each first guess keeps the quadrotor in place."""
     prices = np.tile(PRICES, (STAGES.horizon, 1))
     prices[-1, 4:] *= 11
 
