@@ -13,7 +13,7 @@ from .._problem.model import Model
 
 
 class FirstOrder(NamedTuple):
-    """The Lagrangian is `weight * f + y' c`, without the bounds."""
+    """A lane's values and gradients. The Lagrangian is `weight * f + y' c`, without the bounds."""
 
     objective: Array
     rows: Array
@@ -22,7 +22,7 @@ class FirstOrder(NamedTuple):
 
 
 class Matrices(NamedTuple):
-    """An entry that is not finite is zero in these matrices."""
+    """A lane's Jacobian and Hessian, with zero in place of each entry that is not finite."""
 
     jacobian: Array
     hessian: Array
@@ -36,7 +36,7 @@ def first_order(model: Model, x: Array, y: Array, weight: Array) -> FirstOrder:
 
 
 def second_order(model: Model, x: Array, y: Array, weight: Array) -> tuple[FirstOrder, Matrices]:
-    """This takes one derivative product a variable, in reverse mode, so a `custom_vjp` works."""
+    """Builds the matrices with one reverse-mode product per variable, so a `custom_vjp` works."""
 
     def residual(x: Array, y: Array) -> tuple[Array, FirstOrder]:
         found = first_order(model, x, y, weight)

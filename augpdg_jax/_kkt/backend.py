@@ -12,7 +12,7 @@ from .system import System, padded
 
 
 class Backend(abc.ABC):
-    """It makes the `System` of a tile. Each kind is a frozen dataclass and a pytree."""
+    """A backend makes the `System` of a tile. Each kind is a frozen dataclass and a pytree."""
 
     @abc.abstractmethod
     def sizes(self, model: Model) -> tuple[int, int]:
@@ -20,11 +20,11 @@ class Backend(abc.ABC):
 
     @abc.abstractmethod
     def system(self, shared: Shared, own: list[Array], lanes: int, threaded: bool) -> System:
-        """`shared` is a model's, and `own` has the lanes first."""
+        """Makes a model's system from its `shared` leaves and its `own`, which have lanes first."""
 
     @abc.abstractmethod
     def together(self, lanes: int) -> int:
-        """How many of so many lanes take each pass together."""
+        """Returns how many of these lanes take each pass together."""
 
     @abc.abstractmethod
     def describe(self) -> str:

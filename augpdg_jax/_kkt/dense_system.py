@@ -35,7 +35,7 @@ _FORMS: dict[str, Callable[[Array], Array]] = {
 
 
 class Factor(NamedTuple):
-    cholesky: Array  # This alone has the lanes first, as batched linear algebra wants them.
+    cholesky: Array  # The factor has the lanes first, as batched linear algebra needs.
     matrices: Matrices
     b: Array
 
@@ -160,8 +160,9 @@ class DenseBackend(Backend):
 def _apart(arrays: PyTree) -> PyTree:
     """Keeps XLA from fusing across this point.
 
-    It unrolls a short sum together with all that it has fused into it. Such kernels take most of
-    its time to compile, whereas plain sums are short, and equal ones are compiled only once.
+    XLA unrolls a short sum together with everything that it has fused into the sum. Such kernels
+    take most of the time to compile, whereas plain sums are short, and equal ones are compiled only
+    once.
     """
     return jax.lax.optimization_barrier(arrays)
 
@@ -176,7 +177,11 @@ def _sum(array: Array) -> Array:
 
 
 def _largest(array: Array) -> Array:
-    """XLA's maximum may drop a NaN. So this compares bits, as which a NaN exceeds every number."""
+    """The largest entry, or zero if none is positive. A NaN entry makes the result NaN.
+
+    XLA's maximum may drop a NaN, so the bits are compared as integers, in which order a NaN exceeds
+    every number.
+    """
     sizes = jnp.where(array < 0, 0, jnp.abs(array))
     bits = jax.lax.bitcast_convert_type(sizes, f"int{8 * array.dtype.itemsize}")
     return jax.lax.bitcast_convert_type(_apart(jnp.max(_apart(bits), 0, initial=0)), array.dtype)
@@ -190,7 +195,10 @@ _REDUCTIONS: dict[str, Callable[[Array], Array]] = {
 
 
 def _by_rows(array: Array) -> Array:
-    """XLA would pass a library's layout on to all arrays near it. A flat array has only one."""
+    """Stops XLA from passing a library's layout on to the arrays near this one.
+
+    The array is flattened on the way, and a flat array has only one layout.
+    """
     return _apart(array.ravel()).reshape(array.shape)
 
 

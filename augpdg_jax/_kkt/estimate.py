@@ -17,7 +17,8 @@ from .._linalg import ordering
 from .._problem.model import Model
 from .structure import Knowledge, leaf_nodes
 
-_MOST_PRODUCTS = 3e8  # To find a Hessian's pattern from more would cost more than it could save.
+# With more products than this, finding a Hessian's pattern would cost more than it could save.
+_MOST_PRODUCTS = 3e8
 
 
 def factor_exceeds(
@@ -25,8 +26,8 @@ def factor_exceeds(
 ) -> bool:
     """Whether the KKT matrix's sparse factor clearly takes more than `most` multiplications.
 
-    Only the model's shapes count. It raises `Unsupported` if the functions alone are beyond a tape
-    of so many `operations`.
+    Only the model's shapes are read. `Unsupported` is raised if the functions alone do not fit on a
+    tape with this many `operations`.
     """
 
     def functions(numbers: list[Array], x: Array) -> tuple[Array, Array]:

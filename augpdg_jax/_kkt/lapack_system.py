@@ -38,12 +38,12 @@ class Factor(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class LapackSystem:
-    """What one native pass sees. The functions have been evaluated at the point that it wants."""
+    """The system for one native pass, with the functions evaluated at the point it asked for."""
 
     kinds: Kinds
     lower: Array
     upper: Array
-    given: Evaluation | None = None  # There is none before the first pass.
+    given: Evaluation | None = None  # This is `None` before the first pass.
     branches_cheaply: ClassVar[bool] = True
 
     @property
@@ -97,7 +97,7 @@ class LapackBackend(Backend):
     degrees: Degrees = field(metadata={"static": True})
 
     def sizes(self, model: Model) -> tuple[int, int]:
-        """Native code would take one variable for a scalar, so there are at least two."""
+        """There are at least two variables, since native code takes a length of 1 for a scalar."""
         n = max(model.program.variables.size, 2)
         return n, model.program.rows.size + 2 * n
 
@@ -166,5 +166,5 @@ def _evaluation(
         diagonal=padded(jnp.diagonal(hessian), size),
     )
     matrices = jnp.pad(jnp.concatenate([padded(hessian, size), jacobian]), ((0, 0), (0, size - n)))
-    # Native code tells arrays apart by their lengths, so this one must be the longest.
+    # Native code tells arrays apart by their lengths, so the matrices' array is made the longest.
     return Evaluation(padded(matrices.ravel(), max(matrices.size, len(y) + 1)), values)

@@ -23,7 +23,10 @@ def first_scales(
     def at_start(
         values: Array, product: Callable[..., Array], wanted: Array, rounding: Array | int = 0
     ) -> tuple[Array, ...]:
-        """Magnitudes, less those that the shift's rounding explains, and as distances."""
+        """Returns the magnitudes of `values` at `x`, and the distances over which they vanish.
+
+        A magnitude that the shift's rounding could explain is set to zero.
+        """
         size = jnp.abs(values - product(matrices, shift))
         rounding += noise * product(matrices, jnp.abs(shift), "magnitude")
         size = jnp.where(wanted & (size > rounding), size, 0)

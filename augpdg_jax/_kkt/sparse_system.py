@@ -24,7 +24,7 @@ from .system import Kinds, Values
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SparseSystem:
-    """It holds none of the user's code, so all problems share what is compiled for it."""
+    """The system holds none of the user's code, so all problems share its compiled code."""
 
     tables: Tables
     slots: Array  # This table is as long as the tape's memory, and is never read.
@@ -48,7 +48,9 @@ class SparseSystem:
         *arguments: PyTree,
         memory: Packed | None = None,
     ) -> PyTree:
-        system = replace(self, threaded=True)  # One compilation serves both settings.
+        # `threaded` is fixed in the traced system, so that one compilation serves both of its
+        # values.
+        system = replace(self, threaded=True)
         return native.call(
             function, static, self.lower, system, *arguments, threaded=self.threaded, memory=memory
         )

@@ -19,7 +19,7 @@ from .._problem.model import Model
 _HEADROOM = 1e3
 
 #: Each kind of system has its own form of the Jacobian and the Hessian, and of their factor. Other
-#: code only hands them back to it.
+#: code only passes these values back to the system.
 AnyMatrices: TypeAlias = Any
 AnyFactor: TypeAlias = Any
 #: These truth values are NumPy's where XLA compiles the method, and are traced for native code.
@@ -44,7 +44,7 @@ class Degrees(NamedTuple):
 
 
 class Kinds(NamedTuple):
-    """What all lanes share."""
+    """The kinds of the constraints and of the problem, which all lanes share."""
 
     inequality: Flags  # This is true for each constraint that is an inequality or a bound.
     bound: Flags  # This is true for each constraint that is a bound.
@@ -148,7 +148,7 @@ def with_bounds(model: Model, x: Array, rows: Array) -> Array:
 
 
 def padded(array: Array, length: int) -> Array:
-    """With zeros after its entries."""
+    """Returns the array with zeros appended to its entries."""
     widths = [(0, length - len(array), 0)] + [(0, 0, 0)] * (array.ndim - 1)
     return jax.lax.pad(array, jnp.zeros((), array.dtype), widths)
 

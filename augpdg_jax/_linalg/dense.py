@@ -13,9 +13,13 @@ from .._compiler.native.builder import Buffer, Builder, Index, Vector
 from .._compiler.native.primitives import kernel
 from .sparse_matrix import in_form
 
-DENSE_LIMIT = 2000  # With so many variables, a dense factorisation takes about a tenth of a second.
-DIAGONAL_SHIFT = 4  # This many times `eps`, of the diagonal, covers the factorisation's rounding.
-_ABSENT = 1e-4  # A row drops out if its `b` is this share of the largest float. Underflow is slow.
+# With this many variables, a dense factorisation takes about a tenth of a second.
+DENSE_LIMIT = 2000
+# Raising the diagonal by this many `eps` of itself covers the factorisation's rounding.
+DIAGONAL_SHIFT = 4
+# A row is left out once its `b` reaches this share of the largest float. Its products would
+# underflow, which is slow.
+_ABSENT = 1e-4
 
 
 def hessian(values: Array, vector: Array, form: str) -> Array:
