@@ -162,7 +162,7 @@ def test_a_large_problem_stays_short_and_its_conflicts_are_kept_apart():
 
 @pytest.fixture(scope="module")
 def batch():
-    """It has as many lanes as there are prices, so that shapes do not tell what is batched."""
+    """The batch has as many lanes as prices, so that shapes do not tell what is batched."""
     params = DATA | {"demand": np.array([110, 135, 50.0])}
     lanes = [ap.solve(DISPATCH, START, DATA | {"demand": d}) for d in params["demand"]]
     return jax.tree.map(lambda *a: np.stack(a), *lanes), params

@@ -180,7 +180,8 @@ def test_a_callback_costs_no_repeated_steps(method):
 
     seen = []
     (plain, steps), (watched, _) = evaluations(), evaluations(callback=seen.append)
-    # To describe an iterate to the callback takes some evaluations, but not more for later ones.
+    # Describing an iterate to the callback takes a few evaluations, which must not grow with the
+    # steps.
     assert len(seen) == steps > 8 and watched <= plain + 12 * (steps + 1)
 
 

@@ -1,4 +1,4 @@
-"""Many starts. The minima of Himmelblau's function and of the six-hump camel are the published."""
+"""Many starts, against the published minima of Himmelblau's function and the six-hump camel."""
 
 import jax
 import jax.numpy as jnp

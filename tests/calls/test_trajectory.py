@@ -184,7 +184,7 @@ def test_the_example_s_closed_form():
     exact = ap.examples.section4_solution()
     assert exact.objective == pytest.approx(523.0209025416, abs=1e-9)
     assert np.linalg.norm(flat((exact.x, exact.multipliers))) == pytest.approx(Z_NORM, abs=1e-9)
-    capacities = [0.01, 0.5, 9.0]  # the first inverter has capacity to spare
+    capacities = [0.01, 0.5, 9.0]  # The first inverter has capacity to spare.
     found = ap.solve(ap.examples.section4(capacities), (np.zeros(3), np.zeros(3)))
     exact = ap.examples.section4_solution(capacities)
     np.testing.assert_allclose(

@@ -41,7 +41,8 @@ def _analysed(objective, rows, x=X, params=PARAMS):
 
 
 def _evaluate(system, x, y, weight, v, w):
-    # The second run meets the memory that the first has left.
+    # The system is run twice, so that the second run starts from the memory that the first has
+    # left.
     matrices, _ = system.evaluate(system.blank(), x + 1, y + 1, weight + 1)
     matrices, values = system.evaluate(matrices, x, y, weight)
     products = system.jacobian(matrices, v), system.hessian(matrices, v)
@@ -49,7 +50,7 @@ def _evaluate(system, x, y, weight, v, w):
 
 
 def _check(objective, rows, x=X, params=PARAMS, tested=None):
-    """Compares all that the tape gives with JAX's. The tape may be of rows `tested` instead."""
+    """Compares the tape's results with JAX's. If `tested` is given, the tape records those rows."""
     model, (backend, route, reason, *_) = _analysed(objective, tested or rows, x, params)
     assert route is Route.NATIVE, reason
     n, m = len(x), model.program.rows.size

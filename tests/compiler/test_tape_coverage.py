@@ -16,14 +16,15 @@ from augpdg_jax._plan.plan import Route
 
 X = np.array([0.3, 0.6])
 
-# These work on bits, loop until they converge, or are single operations that the tape lacks.
+# These functions work on bits, loop until they converge, or are operations that the tape lacks.
 REFUSED = {
     jnp: "convolve copysign correlate frexp i0 poly polymul signbit",
     special: """beta erfinv exp1 expi expn gamma gammainc gammaincc gammainccinv gammaincinv
         gammasgn hyp1f1 i0 i0e i1 i1e poch zeta""",
     jax.nn: "",
 }
-if jax.__version_info__ >= (0, 12):  # It computes these from the bits of their arguments.
+# From version 0.12, JAX computes these functions from the bits of their arguments.
+if jax.__version_info__ >= (0, 12):
     REFUSED[jnp] += " nextafter spacing"
     REFUSED[special] += " betaln factorial"
 NOT_FUNCTIONS_OF_NUMBERS = ("set_printoptions", "printoptions", "save", "savez", "load")

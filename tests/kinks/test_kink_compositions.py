@@ -9,7 +9,8 @@ import augpdg_jax as ap
 
 SIZE, LANES = 4, 6
 
-# Each pair is the same function, in JAX and in CVXPY. The first take a linear vector.
+# Each pair is the same function, in JAX and in CVXPY. The atoms take a vector that is linear in the
+# variables.
 ATOMS = [
     (lambda r: jnp.abs(r).sum(), cp.norm1),
     (lambda r: jnp.sqrt(r @ r), cp.norm2),

@@ -9,7 +9,7 @@ FUNNEL = 10.0
 
 
 def judged(rule, before, after, rise, price_rise=jnp.inf, noise=0.0):
-    """For a whole step that promised a fall of 1. `before` and `after` are the violations."""
+    """Judges a whole step that promised a fall of 1. `before` and `after` are the violations."""
     trial = Trial(*map(jnp.asarray, (after, 1.0, rise, -1.0, price_rise)))
     return rule(jnp.asarray(before), trial, jnp.asarray(FUNNEL), jnp.asarray(noise))
 

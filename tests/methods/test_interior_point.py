@@ -36,7 +36,7 @@ def test_a_path_around_an_obstacle():
     straight = np.stack([np.linspace(-2, 2, 42)[1:-1], np.zeros(40)], axis=1)
     solution = ap.solve(Problem(length, lambda p: 1 - jnp.sum(p**2, axis=1)), straight)
     assert solution.success
-    # Two tangents and the arc between them, in 41 equal steps.
+    # The shortest path is two tangents and the arc between them, in 41 equal steps.
     assert solution.objective == pytest.approx((2 * 3**0.5 + np.pi / 3) ** 2 / 41, rel=1e-3)
 
 
@@ -80,7 +80,7 @@ def test_returns_the_lowest_point_when_a_kink_stops_it():
 
 
 def test_a_kink_does_not_pass_for_a_quadratic(capsys):
-    """Its Hessian is constant, but steps without a line search would run off to 1e300."""
+    """The function's Hessian is constant, but steps without a line search would run to 1e300."""
     problem = Problem(lambda x: jnp.sign(x[0] - 1) * (x[0] - 1) + (x[1] - 2) ** 2)
     ap.solve(problem, np.zeros(2), method=METHOD, max_steps=30, verbose=True)
     lines = [line.split() for line in capsys.readouterr().out.splitlines() if "barrier" in line]
@@ -119,7 +119,7 @@ def test_one_variable_runs_away_while_others_settle_on_bounds(most, status):
 
 
 def test_a_truss_whose_bars_can_vanish():
-    """Its violation has minima at mechanisms. A linear program gives the least compliance."""
+    """The violation has minima at mechanisms. A linear program gives the least compliance."""
     nodes = np.array([(i, j) for i in range(6) for j in range(2)])
     ends = [(a, b) for b in range(2, 12) for a in range(b) if nodes[b, 0] - nodes[a, 0] <= 1]
     strains = np.zeros((len(ends), 12, 2))

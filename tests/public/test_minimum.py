@@ -77,8 +77,8 @@ def test_leaves_a_saddle(name, multipliers):
 
 @pytest.mark.parametrize("method", [ap.Auto(), ap.Adaptive()], ids=str)
 def test_a_cusp_is_reached_or_not_called_solved(method):
-    # This is Hock and Schittkowski's problem 13, whose minimum has no multipliers. Some lanes turn
-    # it, and others add a steep term.
+    # This is Hock and Schittkowski's problem 13, whose minimum has no multipliers. Some lanes
+    # rotate the problem, and others add a steep term.
     def turned(x, angle):
         cos, sin = jnp.cos(angle), jnp.sin(angle)
         return cos * (x[0] - 1) + sin * x[1], cos * x[1] - sin * (x[0] - 1)

@@ -63,7 +63,7 @@ def operations(jaxpr):
 
 
 def test_a_usual_step_has_one_factorisation_and_two_branches():
-    """With the condition of the loop over steps, that makes three waits."""
+    """The two branches and the condition of the loop over steps make the host wait three times."""
     problem = ap.Problem(lambda x: jnp.sum(jnp.exp(x)), lambda x: x @ x - 1, lower=-1)
     system = DenseBackend().system(*split(model_of(problem, np.zeros(2)), False), 1, False)
     method, one = ap.InteriorPoint(), jnp.ones((1, 1))

@@ -11,8 +11,9 @@ from support import run_python
 def threads_at_work():
     """For each kind of call on three cores, whether each thread that was started had work.
 
-    Native code binds `pthread_create` once in a process, hence a new one. The stand-in holds the
-    caller back until the new thread has taken a tile, so the machine's load decides nothing.
+    The calls run in a new process, since native code binds `pthread_create` only once. A stand-in
+    for that function holds the caller back until the new thread has taken a tile, so the machine's
+    load decides nothing.
     """
     if os.name != "posix":
         pytest.skip("the native threads are POSIX threads")
