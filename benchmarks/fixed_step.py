@@ -1,4 +1,14 @@
-"""Times `trajectory_batch` on Section 4 beside a plain `jit(vmap(scan))`."""
+"""Times the paper's iteration beside XLA's array code, and beside C that was written by hand."""
+
+import argparse
+import contextlib
+import ctypes
+import subprocess
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+from unittest import mock
 
 import common
 import jax
@@ -6,61 +16,134 @@ import jax.numpy as jnp
 import numpy as np
 
 import augpdg_jax as ap
+from augpdg_jax._plan import fixed_steps
 
-STEPS, ALPHA, RHO = 200, 0.1, 0.1
-S = np.array(ap.examples.PAPER_CAPACITIES)
-
-
-def objective(x: jax.Array) -> jax.Array:
-    return jnp.sum((x[:10] - 4 * S) ** 2 + x[10:] ** 2)
-
-
-def rows(x: jax.Array) -> jax.Array:
-    p, q = x[:10], x[10:]
-    return jnp.concatenate([p**2 + q**2 - S, -p, p - 4 * S])
+STEPS, ALPHA, RHO = 200, 0.05, 0.1
+METHOD = ap.AugPDG(ALPHA, RHO)
+CAPACITIES = np.array(ap.examples.PAPER_CAPACITIES)
+_rng = np.random.default_rng(0)
+MATRIX, TARGET = _rng.normal(size=(10, 20)) / 4, _rng.normal(size=20)
 
 
-@jax.jit
-@jax.vmap
-def plain(x: jax.Array, lam: jax.Array) -> jax.Array:
+class Case(NamedTuple):
+    objective: Callable[[jax.Array], jax.Array]
+    rows: Callable[[jax.Array], jax.Array]
+    variables: int
+
+
+CASES = {
+    # The paper's ten inverters each have two variables and three constraints.
+    "section4": Case(
+        lambda x: jnp.sum((x[:10] - 4 * CAPACITIES) ** 2 + x[10:] ** 2),
+        lambda x: jnp.concatenate(
+            [x[:10] ** 2 + x[10:] ** 2 - CAPACITIES, -x[:10], x[:10] - 4 * CAPACITIES]
+        ),
+        20,
+    ),
+    # A point is projected on ten dense half-spaces.
+    "polytope": Case(lambda x: jnp.sum((x - TARGET) ** 2), lambda x: MATRIX @ x - 0.1, 20),
+    # This geometric program is in its convex form.
+    "geometric": Case(
+        lambda x: jnp.sum(jnp.exp(-x)), lambda x: jnp.log(jnp.exp(x[1:]) + jnp.exp(x[:-1])), 10
+    ),
+}
+
+
+def starts(case: Case, count: int) -> tuple[jax.Array, jax.Array]:
+    rng, rows = np.random.default_rng(1), case.rows(np.zeros(case.variables)).size
+    return tuple(jnp.array(rng.uniform(size=(count, size))) for size in (case.variables, rows))
+
+
+def plain_jax(case: Case) -> Callable[..., jax.Array]:
+    """This is what one would write without the library."""
+
     def step(z: tuple[jax.Array, jax.Array], _: None) -> tuple[tuple[jax.Array, jax.Array], None]:
         x, lam = z
-        g, pullback = jax.vjp(rows, x)
+        g, pullback = jax.vjp(case.rows, x)
         y = jnp.maximum(RHO * g + lam, 0)
-        x -= ALPHA * (jax.grad(objective)(x) + pullback(y)[0])
+        x -= ALPHA * (jax.grad(case.objective)(x) + pullback(y)[0])
         return (x, lam + ALPHA / RHO * (y - lam)), None
 
-    return jax.lax.scan(step, (x, lam), length=STEPS)[0][0]
+    return jax.jit(jax.vmap(lambda *z: jax.lax.scan(step, z, length=STEPS)[0][0]))
 
 
-def measure(count: int) -> list[str]:
-    x0, m = ap.sample_starts(jax.random.key(0), ap.examples.section4_solution(), 1.58, count)
-    flat, lam = jnp.hstack(x0), jnp.hstack(m.inequality)
-    settings = {"steps": STEPS, "every": STEPS, "method": ap.AugPDG(ALPHA, RHO)}
-    problem = ap.Problem(objective, rows)
-    peer, same, tree = common.best(
-        lambda: plain(flat, lam),
-        lambda: ap.trajectory_batch(problem, flat, multipliers=ap.Multipliers(lam), **settings),
-        lambda: ap.trajectory_batch(ap.examples.section4(), x0, multipliers=m, **settings),
-    )
-    np.testing.assert_allclose(same.result.x[:, -1], peer.result, atol=1e-10)
-    np.testing.assert_allclose(
-        jnp.hstack([a[:, -1] for a in tree.result.x]), peer.result, atol=1e-10
-    )
-    cells = [
-        f"{run.seconds / count / STEPS * 1e9:.1f} ns, {run.cores:.1f} cores"
-        + ("" if run is peer else f", **{peer.seconds / run.seconds:.1f}x**")
-        for run in (peer, same, tree)
-    ]
-    return [f"{count:,}", *cells]
+def in_c(x: jax.Array, lam: jax.Array) -> Callable[[], np.ndarray]:
+    with tempfile.TemporaryDirectory() as folder:
+        library, source = Path(folder, "section4.so"), Path(__file__).with_name("section4.c")
+        flags = "-O3", "-march=native", "-shared", "-fPIC"
+        subprocess.run(["cc", *flags, source, "-o", library], check=True)
+        function = ctypes.CDLL(str(library)).run
+    array, first = np.ctypeslib.ndpointer(float, flags="C"), np.hstack([x, lam])
+    function.argtypes = array, *[ctypes.c_long] * 2, array, *[ctypes.c_double] * 2
+    states = np.empty_like(first)
+
+    def run() -> np.ndarray:
+        states[:] = first
+        function(states, len(states), STEPS, CAPACITIES, ALPHA, RHO)
+        return states[:, : x.shape[1]]
+
+    return run
+
+
+def as_planned(straight: bool) -> contextlib.AbstractContextManager[Any]:
+    """Without straight-line code, the plan is that of a step which is too long for it."""
+    refusal = fixed_steps.Choice(None, "it is being compared")
+    patch = mock.patch.object(fixed_steps, "_choose", return_value=refusal)
+    return contextlib.nullcontext() if straight else patch
+
+
+def ours(case: Case, x: jax.Array, lam: jax.Array, straight: bool) -> Callable[[], ap.Trajectory]:
+    problem, settings = ap.Problem(*case[:2]), {"steps": STEPS, "every": STEPS, "method": METHOD}
+
+    def run() -> ap.Trajectory:
+        with as_planned(straight):
+            return ap.trajectory_batch(problem, x, multipliers=ap.Multipliers(lam), **settings)
+
+    return run
+
+
+def trajectories(name: str, count: int) -> list[str]:
+    case = CASES[name]
+    (x, lam), plain = starts(case, count), plain_jax(case)
+    runs = [ours(case, x, lam, True), ours(case, x, lam, False), lambda: plain(x, lam)]
+    timings = common.best(*runs, *([in_c(x, lam)] if name == "section4" else []))
+    for timing in timings:
+        end = timing.result.x[:, -1] if isinstance(timing.result, ap.Trajectory) else timing.result
+        np.testing.assert_allclose(end, timings[2].result, atol=1e-10)
+    cells = [f"{t.seconds / count / STEPS * 1e9:.1f} ({t.cores:.1f})" for t in timings]
+    return [f"`{name}`", *cells, ""][:5]
+
+
+def solves(name: str, count: int) -> list[str]:
+    case = CASES[name]
+    problem, x = ap.Problem(*case[:2]), starts(case, count)[0]
+
+    def run(straight: bool) -> ap.Solution:
+        with as_planned(straight):
+            return ap.solve_batch(problem, x, method=METHOD)
+
+    timings = common.best(lambda: run(True), lambda: run(False), repeats=3)
+    assert all(timing.result.success.all() for timing in timings)
+    steps = f"{np.median(timings[0].result.steps):,.0f}"
+    return [f"`{name}`", steps, *(f"{t.seconds / count * 1e6:,.0f}" for t in timings)]
+
+
+def first_call(name: str, straight: bool) -> str:
+    return f"{common.once(ours(CASES[name], *starts(CASES[name], 1024), straight)).seconds:.1f}"
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--starts", type=int, default=131_072, help="a multiple of 256")
+    count = parser.parse_args().starts
+    if count < 256 or count % 256:
+        parser.error("--starts must be a positive multiple of 256")
     common.header()
-    columns = [
-        "starts",
-        "`jit(vmap(scan))`",
-        "ours, the same functions",
-        "ours, `examples.section4`",
+    columns = ["problem", "ours", "our array code", "`jit(vmap(scan))`", "C"]
+    common.table(columns, [trajectories(name, count) for name in CASES])
+    rows = [
+        [*solves(name, count // 32), *(common.isolated(first_call, name, a) for a in (True, False))]
+        for name in CASES
     ]
-    common.table(columns, [measure(count) for count in (16_384, 131_072)])
+    columns = ["problem", "median steps", "µs a solve", "array code"]
+    common.table([*columns, "first trajectories, s", "array code"], rows)

@@ -41,7 +41,7 @@ def compilations():
 @pytest.fixture
 def no_tape(monkeypatch):
     """Every problem is refused a tape, and so gets array derivatives."""
-    monkeypatch.setattr(analysis, "_choices", analysis.Cache(1))
+    monkeypatch.setattr(analysis, "_choices", analysis.Recall(1))
     for name in (
         "_WORK",
         "_WORK_AN_ENTRY",

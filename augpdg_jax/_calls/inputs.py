@@ -92,12 +92,16 @@ def prepare(
 
 
 @settings.own()
+def default_tol(model: Model) -> float:
+    return 1e-8 if model.dtype == np.float64 else 1e-4
+
+
 def settled(
     model: Model, method: Method, tol: ArrayLike | None, max_steps: ArrayLike | None
 ) -> tuple[Method, Array, Array]:
     """The method, `tol` and `max_steps`, checked and with their defaults filled in."""
     method = settings_in(model.dtype, method)
-    tol = (1e-8 if model.dtype == np.float64 else 1e-4) if tol is None else tol
+    tol = default_tol(model) if tol is None else tol
     limit: Any = method.default_steps if max_steps is None else max_steps
     if is_traced(limit):
         limit = scalar(limit, "max_steps").astype(jnp.int32)

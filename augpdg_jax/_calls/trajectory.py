@@ -28,7 +28,7 @@ Record = Callable[[PyTree, Multipliers], PyTree]
 # These limit a tile of the array code, in lanes and in all its lanes' variables and constraints.
 # A wider tile spreads XLA's cost for each operation, and a narrower one stays in the cache.
 _WIDEST_TILE, _TILE_NUMBERS = 64, 2**14
-# A CPU takes a batch in chunks. A chunk that is too long leaves threads and the progress bar waiting.
+# A CPU takes a batch in chunks. Too long a chunk leaves threads and the progress bar waiting.
 _LONGEST_CHUNK = 2048  # This counts lanes.
 _CHUNK_BYTES = 2**24  # This counts arguments and results.
 _CHUNK_WORK = 2**24  # This counts numbers times steps, and takes some tens of milliseconds.

@@ -17,11 +17,12 @@ import numpy as np
 from jax import Array
 
 from .._compiler.native.tables import rounded
-from .._compiler.tape import hoisting, linear
+from .._compiler.tape import linear
+from .._compiler.tape.data import Data
 from .._compiler.tape.graph import DATA, DIRECTION, POINT, WEIGHT, ZERO, Graph, Nodes, Unsupported
-from .._compiler.tape.hoisting import Place, Scope
+from .._compiler.tape.hoisting import Scope
 from .._compiler.tape.record import Recorder
-from .._compiler.tape.schedule import Schedule, schedule
+from .._compiler.tape.schedule import schedule
 from .._compiler.tape.tape import Tape
 from .._compiler.tracing.code import describe, trace
 from .._compiler.tracing.vectorise import vectorised
@@ -41,7 +42,7 @@ class Limits(NamedTuple):
 
 
 class Knowledge(NamedTuple):
-    """What may be counted on, of one of a model's leaves."""
+    """What a tape may assume about one of a model's arrays."""
 
     values: np.ndarray | None = None
     present: np.ndarray | None = None  # This is true for each entry that may differ from `absent`.
@@ -72,21 +73,12 @@ class Structure:
     digest: bytes  # This digest stands for the fields that are not compared.
     # These count the nonzeros of the Jacobian, of the Hessian's triangle, and of the factor.
     nonzeros: tuple[int, int, int] = field(compare=False)
-    scope: Scope = field(compare=False)
-    hoisted: tuple[Place, ...] = field(compare=False)
-    # The tape reads these entries of each leaf, and then of each hoisted value.
-    picks: list[np.ndarray] = field(compare=False)
+    sources: Data = field(compare=False)
     constants: np.ndarray = field(compare=False)
 
     def data(self, model: Model) -> Array:
-        leaves = model.numbers()
-        sources = [*leaves, *hoisting.values(self.scope, [*leaves, *[None] * 4], self.hoisted)]
-        parts = [
-            (jnp.ravel(source) if len(pick) == source.size else jnp.ravel(source)[pick])
-            for source, pick in zip(sources, self.picks, strict=True)
-            if len(pick)
-        ]
-        parts = [jnp.asarray(part, self.dtype) for part in (*parts, self.constants)]
+        vectors = self.sources.vectors(model.numbers(), self.dtype)
+        parts = [*(v for v in vectors if v is not None), jnp.asarray(self.constants, self.dtype)]
         return padded(join(parts, self.dtype), self.data_size)
 
 
@@ -156,18 +148,16 @@ def analyse(
         ldl,
         kinds,
     )
-    sources = [*leaves, *recorder.hoisted.values()]
-    picks, hoisted = _picks(plan, sources, len(graph)), tuple(recorder.hoisted)
-    digest = hashlib.blake2b(repr((hoisted, list(map(len, picks)))).encode())
-    for array in (*picks, plan.constants):
+    sources = Data.of(scope, leaves, recorder.hoisted, plan.data)
+    digest = hashlib.blake2b(repr((sources.hoisted, list(map(len, sources.picks)))).encode())
+    for array in (*sources.picks, plan.constants):
         digest.update(array.tobytes())
     data_size = _other_than(rounded(given), variables, rows)
     slots = rounded(max(plan.size, data_size))
     sizes = variables, rows, slots, data_size, recorder.dtype
     constraints = int(np.count_nonzero(jacobian.rows < model.program.rows.size))
     nonzeros = constraints, len(hessian.rows), int(ldl.column_starts[-1])
-    described = nonzeros, scope, hoisted, picks, plan.constants
-    return Structure(*sizes, digest.digest(), *described), tables
+    return Structure(*sizes, digest.digest(), nonzeros, sources, plan.constants), tables
 
 
 def _rows_present(model: Model, knowledge: Sequence[Knowledge]) -> np.ndarray:
@@ -227,13 +217,6 @@ def _by_locality(results: Nodes, jacobian: Entries, hessian: Entries, m: int, n:
     return np.concatenate([results, jacobian.places, hessian.places])[
         np.argsort(keys, kind="stable")
     ]
-
-
-def _picks(plan: Schedule, sources: list[Nodes], count: int) -> list[np.ndarray]:
-    """The entries of each source that the tape reads."""
-    needed = np.zeros(count, bool)
-    needed[plan.data] = True
-    return [np.flatnonzero(needed[nodes]).astype(np.int32) for nodes in sources]
 
 
 def _other_than(length: int, *taken: int) -> int:

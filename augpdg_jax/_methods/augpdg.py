@@ -21,7 +21,7 @@ from .method import LaneMethod, Signals
 
 # A check of the point costs as much as some hundred steps. So the interval between two checks grows
 # by this factor while the steps keep getting shorter, and is otherwise the shortest again.
-_SHORTEST_INTERVAL, _LONGEST_INTERVAL, _GROWTH = 64, 1024, 1.5
+_SHORTEST_INTERVAL, _LONGEST_INTERVAL, _GROWTH = 64, 4096, 3
 
 
 @jax.tree_util.register_dataclass
@@ -103,7 +103,7 @@ class AugPDG(LaneMethod):
         return State(x, lam, unknown, unknown, interval, interval, limit)
 
     def rescale(self, model: Model, state: State, local: LocalScaling) -> State:
-        longer = jnp.minimum(jnp.ceil(_GROWTH * state.interval), _LONGEST_INTERVAL)
+        longer = jnp.minimum(_GROWTH * state.interval, _LONGEST_INTERVAL)
         interval = jnp.where(state.move < state.checked_move, longer, _SHORTEST_INTERVAL)
         return replace(state, checked_move=state.move, interval=interval, until_check=interval)
 

@@ -18,9 +18,9 @@ from .._problem.model import Model
 class Signals(NamedTuple):
     """What a state asks of whoever is running it."""
 
-    rescale: Array  # that `rescale` be called before the next step
-    error: Array  # a cheap estimate of the error, by which the stopping test is timed
-    failure: Array  # the status to end with if the point is not a solution, or RUNNING
+    rescale: Array  # Whether `rescale` is to be called before the next step.
+    error: Array  # This cheap estimate of the error says when to run the stopping test.
+    failure: Array  # Unless the point is a solution, the solve gets this status, or RUNNING.
 
 
 class Line(NamedTuple):
@@ -31,7 +31,7 @@ class Line(NamedTuple):
     y: Any
     objective: Any
     residuals: Residuals
-    more: tuple[Any, ...] = ()  # for the method's own columns
+    more: tuple[Any, ...] = ()  # These are the values of the method's own columns.
 
 
 class Method:
@@ -57,10 +57,11 @@ class LaneMethod(Method, abc.ABC):
     `rescale` is called once after `init`, and then between runs of steps.
     """
 
-    leafwise: ClassVar[bool] = False  # whether it runs on pytrees too, and needs no `rescale`
-    safeguarded: ClassVar[bool] = True  # whether it may be restarted from a nearby point
-    polish: ClassVar[float] = 1.0  # the share of `tol` to aim for while progress is quick
-    patience: ClassVar[int] = 50  # checks without a better point, near rounding, before a stall
+    leafwise: ClassVar[bool] = False  # Whether it runs on pytrees too, and needs no `rescale`.
+    safeguarded: ClassVar[bool] = True  # Whether it may be restarted from a nearby point.
+    polish: ClassVar[float] = 1.0  # It aims for this share of `tol` while progress is quick.
+    # Near rounding, it has stalled after so many checks without a better point.
+    patience: ClassVar[int] = 50
 
     def factorises(self, model: Model) -> bool:
         """Whether it holds a dense matrix for this model."""

@@ -1,14 +1,12 @@
 """Chooses how a CPU evaluates a model, by a tape or as arrays, once for each kind of model."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
-
-import jax
 
 from .._compiler.tape.graph import Unsupported
 from .._compiler.tape.record import may_lack
 from .._compiler.tracing.cache import Cache
-from .._compiler.tracing.code import describe
 from .._compiler.tracing.survey import Term, survey
 from .._core import settings
 from .._kkt.backend import Backend
@@ -19,9 +17,9 @@ from .._kkt.structure import Knowledge, Limits, analyse
 from .._kkt.system import Degrees
 from .._linalg.ordering import TooMuchFill, clique_work
 from .._problem.model import Model
-from . import knowledge
 from .costs import Costs
 from .plan import Route
+from .recall import Recall
 
 
 class Need(NamedTuple):
@@ -45,29 +43,17 @@ class Outline(NamedTuple):
 
 
 _outlines: Cache[Outline] = Cache(32)
-_choices: Cache[list[tuple[list[Knowledge], Choice]]] = Cache(32)
+_choices: Recall[Choice] = Recall(32)
 
 
 @settings.own()
 def choose(model: Model, varies: Sequence[Any], need: Need) -> Choice:
     """`varies` says which of the model's `numbers` have the lanes' axis."""
-    shapes = [
-        jax.ShapeDtypeStruct(a.shape[mapped:], a.dtype)
-        for a, mapped in zip(map(describe, model.numbers()), varies, strict=True)
-    ]
-    known, bounds = knowledge.of_model(model, varies), jax.tree.structure(model.bounds)
-    latest = _choices.get((model.program, need, bounds, *shapes, *map(knowledge.key, known)), list)
-    for assumed, choice in latest:
-        if all(map(knowledge.covers, assumed, known)):
-            return choice
-        known = list(map(knowledge.united, assumed, known))
-    choice = _choose(model.with_numbers(shapes), known, need)
-    latest[:] = [(known, choice)]
-    return choice
+    return _choices.get(model, varies, need, functools.partial(_choose, need=need))
 
 
 def _choose(model: Model, known: list[Knowledge], need: Need) -> Choice:
-    degrees, work = _survey(model, known)
+    degrees, work = outline_given(model, known)
     costs = Costs(model, work, degrees.quadratic, *need)
     counted, most = f"its functions take about {work:,.0f} scalar operations", costs.dearest_factor
 
@@ -90,11 +76,12 @@ def _choose(model: Model, known: list[Knowledge], need: Need) -> Choice:
 def outline(model: Model) -> Outline:
     """What the functions' code alone shows. All their data is taken to be dense."""
     return _outlines.get(
-        model.program, lambda: _survey(model, [Knowledge() for _ in model.numbers()])
+        model.program, lambda: outline_given(model, [Knowledge() for _ in model.numbers()])
     )
 
 
-def _survey(model: Model, known: list[Knowledge]) -> Outline:
+def outline_given(model: Model, known: list[Knowledge]) -> Outline:
+    """As `outline`, but the known zeros of the model's numbers cost no work."""
     codes = model.program.code
     terms = model.with_numbers(
         [

@@ -29,7 +29,6 @@ from .recall import Recall
 # The limit on a compiled step's instructions. LLVM's time grows with their count, and this many
 # take about as long to compile as XLA takes for the array code.
 _LONGEST = 2000
-_INSTRUCTIONS_FOR_WORK = 1  # A step has at least so many for each operation of the functions.
 _RECORDED_FOR_KEPT = 10  # Recording may visit so many operations for each that it keeps.
 
 
@@ -82,8 +81,8 @@ def _choose(
     more: list[tuple[jax.ShapeDtypeStruct, Knowledge]],
 ) -> Choice:
     def build(model: Model, known: list[Knowledge]) -> Choice:
-        work, count = analysis._survey(model, known)[1], len(known)
-        if max(work, model.size) * _INSTRUCTIONS_FOR_WORK > _LONGEST:
+        work, count = analysis.outline_given(model, known).work, len(known)
+        if max(work, model.size) > _LONGEST:
             return Choice(None, f"its functions take about {work:,.0f} scalar operations")
 
         def on_leaves(leaves: list[Any], state: PyTree) -> tuple[PyTree, PyTree]:
@@ -91,7 +90,8 @@ def _choose(
             return function(model.with_numbers(leaves[:count]), method, leaves[count + 2 :], state)
 
         graph, setting = Graph(_RECORDED_FOR_KEPT * _LONGEST), jax.ShapeDtypeStruct((), model.dtype)
-        sources = [*zip(model.numbers(), known, strict=True), *[(setting, Knowledge())] * 2, *more]
+        sources: list[tuple[Any, Knowledge]] = list(zip(model.numbers(), known, strict=True))
+        sources += [(setting, Knowledge()), (setting, Knowledge()), *more]
         try:
             graph.spend(sum(_entries(*source) for source in sources))
             given = [(shape, leaf_nodes(graph, shape, known)) for shape, known in sources]

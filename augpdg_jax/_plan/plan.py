@@ -11,7 +11,9 @@ from .._compiler.tape.recurrence import Recurrence
 from .._kkt.backend import Backend
 from .placement import Placement
 
-_TILES_A_CORE = 4  # in one call under `jit`: more balance the cores, fewer waste less on padding
+# One call under `jit` has so many tiles for each core. More balance the cores better, and fewer
+# waste less on padding.
+_TILES_A_CORE = 4
 
 
 class Route(enum.Enum):

@@ -1,4 +1,4 @@
-"""Remembers what was built for a kind of model, as long as its assumptions about the numbers hold."""
+"""Remembers what was built for a kind of model, while the numbers that it assumed still hold."""
 
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Generic, TypeVar

@@ -30,8 +30,10 @@ from .._termination.restarts import Starts
 from .call import Call, as_solution, flatten
 from .queue import Progress, Slots
 
-_CALIBRATED = 1e4  # times `tol`: within this, a method's error estimate falls as the true one does
-_OVERSHOOT = 3  # how far below its target that estimate is driven: more steps, fewer failed checks
+# Within so many times `tol`, a method's estimate of its error falls as the true error does.
+_CALIBRATED = 1e4
+# The estimate is driven so many times below its target. More takes more steps, and fewer checks.
+_OVERSHOOT = 3
 _PUSH = 1e-2  # This share of its size moves a start off a singular bound.
 
 

@@ -19,7 +19,7 @@ from .._core.arrays import PyTree
 from .._core.lanes import Shared, split
 from .._plan import fixed_steps
 from . import deferred
-from .scan import Call, Schedule
+from .scan import Schedule
 
 #: It gives the observations of some lanes with array code: `f(schedule, shared, own, wanted)`.
 Arrays = Callable[[Schedule, Shared, list[Array], Array], PyTree]
@@ -63,7 +63,7 @@ def _lowered(
     recurrence = schedule.recurrence
     if not (target.native and recurrence and len(wanted)):
         return arrays(schedule, shared, own, wanted)
-    call: Call = operands(shared, own)
+    call = operands(shared, own)
     pairs = zip(call.start.multipliers, call.model.program.rows.shapes, strict=True)
     zero = functools.partial(np.zeros, dtype=recurrence.dtype)
     multipliers: list[Any] = [Operand(zero(s), False) if a is None else a for a, s in pairs]

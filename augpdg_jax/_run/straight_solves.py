@@ -1,6 +1,6 @@
 """The worker that takes the paper's steps in straight-line machine code.
 
-A visit first checks each lane, one after another, in XLA's code. The machine code then steps all
+A round first checks each lane, one after another, in XLA's code. The machine code then steps all
 lanes in tiles, each until its next check is due.
 """
 
@@ -35,23 +35,36 @@ class StraightSteps(EachLane):
     threaded: bool = False
 
     def advance(self, shared: Shared, own: list[Array], slots: Slots, memory: PyTree) -> Progress:
-        def check(data: PyTree, old: Progress) -> Progress:
-            return EachLane.advance(self, *data, old.memory)
+        """Takes one round if lanes wait for a slot, and otherwise as many as the passes allow."""
 
-        # An empty slot keeps its memory, in which no lane is running.
-        data = shared, own, slots._replace(fresh=slots.fresh & slots.real)
-        checked = Progress(memory, slots.previous, slots.real, slots.passes)
-        if self.slots > 1:
-            checked = xla_cpu.fused(check, data, checked, self.library)
-        else:
-            checked = check(data, checked)
-        origin, carry = checked.memory
-        new = self._steps(shared, own, carry, slots.passes)
-        taken = jnp.max(new.best.steps - carry.best.steps)
-        return checked._replace(memory=(origin, new), passes=taken)
+        def one_round(carry: tuple[Progress, Array]) -> tuple[Progress, Array]:
+            old, is_first = carry
+            # An empty slot keeps its memory, in which no lane is running.
+            fresh, left = slots.fresh & slots.real & is_first, slots.passes - old.passes
+            checked = self._checks(shared, own, slots._replace(fresh=fresh, passes=left), old)
+            origin, before = checked.memory
+            after = self._steps(shared, own, before, left)
+            taken = old.passes + jnp.max(after.best.steps - before.best.steps)
+            return checked._replace(memory=(origin, after), passes=taken), jnp.bool(False)
+
+        def goes_on(carry: tuple[Progress, Array]) -> Array:
+            now, is_first = carry
+            return is_first | (jnp.any(now.running) & ~slots.waiting & (now.passes < slots.passes))
+
+        first = Progress(memory, slots.previous, slots.real, jnp.int32(0))
+        return jax.lax.while_loop(goes_on, one_round, (first, jnp.bool(True)))[0]
 
     def loop(self, function: Callable[..., PyTree], data: PyTree, carry: PyTree) -> PyTree:
         return function(data, carry)
+
+    def _checks(self, shared: Shared, own: list[Array], slots: Slots, old: Progress) -> Progress:
+        def check(data: PyTree, old: Progress) -> Progress:
+            shared, own, slots = data
+            return EachLane.advance(self, shared, own, slots, old.memory)
+
+        if self.slots == 1:  # One lane's checks are too few to repay the compilation of fused code.
+            return check((shared, own, slots), old)
+        return xla_cpu.fused(check, (shared, own, slots), old, self.library)
 
     def _steps(self, shared: Shared, own: list[Array], old: Carry, most: Array) -> Carry:
         call: Call = shared.fill(own)

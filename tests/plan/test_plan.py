@@ -64,7 +64,7 @@ def test_the_default_s_route_and_that_no_tape_is_thrown_away(name, monkeypatch):
     size, objective, equality, route = CASES[name]
     tapes, analyse = [], analysis.analyse
     monkeypatch.setattr(analysis, "analyse", lambda *a: tapes.append(a) or analyse(*a))
-    monkeypatch.setattr(analysis, "_choices", analysis.Cache(1))
+    monkeypatch.setattr(analysis, "_choices", analysis.Recall(1))
     plan = plan_of(ap.Problem(objective, equality=equality, lower=0), np.ones(size))
     assert route in str(plan)
     assert len(tapes) == (route == TAPE)

@@ -39,7 +39,7 @@ class Case(NamedTuple):
     @property
     def default_tol(self) -> float:
         """The default `tol`, which stands in because a solution does not record its own."""
-        return 1e-8 if self.model.dtype == np.float64 else 1e-4
+        return inputs.default_tol(self.model)
 
 
 def flat(tree: PyTree, dtype: Any = np.float64) -> np.ndarray:

@@ -57,7 +57,7 @@ def run(
 ) -> PyTree:
     """The observations, with the axes `[lanes, entries]` first.
 
-    A tile that has no `wanted` lane gets zeros. If `threaded`, the tiles are shared among the cores.
+    A tile that has no `wanted` lane gets zeros. If `threaded`, the cores share the tiles.
     """
     lanes, dtype = len(wanted), recurrence.dtype
     width = 1 if lanes == 1 else tile_width(recurrence)
@@ -93,7 +93,7 @@ def run(
         array = next(results).reshape(shape) if like.size else jnp.zeros(shape, dtype)
         return array[:lanes].astype(like.dtype)
 
-    return structure.unflatten(map(observations, shapes))
+    return jax.tree.unflatten(structure, map(observations, shapes))
 
 
 def tile_width(recurrence: Recurrence) -> int:

@@ -68,7 +68,7 @@ def judge(
     doubted &= stagnant & (distance > jnp.sqrt(tol)) & (state.attempts.number + 1 < tuned.TRIES)
 
     def is_valley(_: Array) -> Array:
-        strict = _first_order(here, e, predictor, ~stagnant, state)[0]
+        strict = _first_order(here, e, predictor, jnp.zeros_like(stagnant), state)[0]
         far = distance_from_origin(here, here.point.x, state) > tuned.VALLEY
         return far & (strict.stationarity > tol)
 
