@@ -7,6 +7,7 @@ nav:
   - Home: README.md
   - Manual:
       - docs/problems.md
+      - docs/theory.md
       - docs/kinks.md
       - docs/methods.md
       - docs/interior-point.md
@@ -17,7 +18,6 @@ nav:
       - docs/multistart.md
       - docs/derivatives.md
       - Optax: docs/optax.md
-      - Theory: docs/theory.md
       - docs/coming-from.md
   - Notebooks:
       - notebooks/getting_started.ipynb
