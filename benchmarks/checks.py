@@ -28,14 +28,14 @@ class Tally(NamedTuple):
 
 
 def assess(family: Family, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The objective and the largest violation of each of the first lanes."""
+    """Returns the objective and the largest violation of each of the first lanes."""
     f, g, h = jax.jit(jax.vmap(family.evaluate))(x, family.params[: len(x)])
     lower, upper = family.bounds()
     return np.ravel(f), np.hstack([g, np.abs(h), lower - x, x - upper]).max(axis=1)
 
 
 def stationary(family: Family, solution: ap.Solution) -> np.ndarray:
-    """Whether each lane is stationary and complementary, relative to its objective's gradient."""
+    """Says whether each lane is stationary and complementary, relative to its gradient's size."""
     lower, upper = family.bounds()
 
     def residual(x: Array, params: Array, multipliers: ap.Multipliers) -> Array:

@@ -17,11 +17,11 @@ from families.control import masses
 from families.heating import heating
 from families.power import ac_power_flow
 from problem_sets import Entry
-from reliability import verdict
+from reliability import as_answer, judge
 
 import augpdg_jax as ap
 
-# Each problem of a part: its family, and the argument that sets its size.
+# A problem is given by its family and the argument that sets its size.
 PROBLEMS: dict[str, list[tuple[Callable[..., Family], Any]]] = {
     "power": [(ac_power_flow, "case118"), (ac_power_flow, "case300")],
     "horizon": [(masses, 500), (masses, 5000)],
@@ -32,14 +32,11 @@ SOLVERS = "augpdg-jax, first call", "augpdg-jax, second call", "PIQP", "Clarabel
 
 
 def quadratic_program(entry: Entry) -> list[tuple[float, str]]:
-    """The seconds and the verdict of each of `SOLVERS`."""
+    """Returns the seconds and the verdict of each of `SOLVERS`."""
     calls = [common.once(lambda: ap.solve(entry.problem, entry.x0)) for _ in range(2)]
-    answers = [peers.Answer(t, np.asarray(s.x), bool(s.success)) for t, _, s in calls]
+    answers = [as_answer(call.result, call.seconds) for call in calls]
     answers += [peers.piqp_once(entry.quadratic), peers.clarabel_once(entry.conic, max_threads=1)]
-    verdicts = [verdict(entry, answer.x, answer.success) for answer in answers]
-    for k, call in enumerate(calls):
-        if int(call.result.status) in (ap.Status.INFEASIBLE, ap.Status.UNBOUNDED):
-            verdicts[k] = "false"
+    verdicts = [judge(entry, answer).verdict for answer in answers]
     jax.clear_caches()
     return [(answer.seconds, word) for answer, word in zip(answers, verdicts, strict=True)]
 
@@ -61,11 +58,11 @@ def quadratic_programs(entries: list[Entry], each: bool) -> None:
 
 
 def one_problem(build: Callable[..., Family], size: Any) -> list[str]:
-    """Ours is right if it passes `checks.ours`, with the peer's objective as the reference."""
+    """Our answer is right if it passes `checks.ours`, against the peer's objective."""
     family = build(1, size)
     x0, params = family.start(0), family.params[0]
     first, second = (common.once(lambda: ap.solve(family.problem, x0, params)) for _ in range(2))
-    memory = common.peak_gigabytes()  # before the peer adds to it
+    memory = common.peak_gigabytes()  # The memory is read before the peer adds to it.
 
     quadratic = family.kind == "quadratic"
     name, set_up = ("PIQP", peers.piqp_single) if quadratic else ("IPOPT", peers.ipopt)

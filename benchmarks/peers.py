@@ -1,6 +1,7 @@
-"""Other solvers, each in its best form and under its own timer, which leaves Python out.
+"""Runs the solvers that take one problem at a time, each in its best form.
 
-A peer is set up on a family's first lanes. That gives a function, which solves them all.
+Each is timed by its own timer, which leaves Python out. Setting a peer up on a family's first lanes
+gives a function that solves them all. `batched_peers.py` has the solvers that take a whole batch.
 """
 
 import time
@@ -10,10 +11,8 @@ from typing import Any, NamedTuple
 import casadi
 import clarabel
 import daqp
-import jax
 import numpy as np
 import piqp
-import scipy.optimize
 import scipy.sparse
 from families import Conic, Family, flat
 from symbolic import Program
@@ -28,6 +27,8 @@ class Answer(NamedTuple):
     steps: int = 0
     multipliers: tuple[np.ndarray, ...] = ()  # These are the bounds', and then the other rows'.
     infeasible: bool = False
+    status: str = ""  # This is the solver's own word for how it ended.
+    cores: float | None = None  # A batched call states how many cores were busy while it was timed.
 
 
 Run = Callable[[], list[Answer]]
@@ -60,18 +61,22 @@ def fatrop(family: Family, program: Program, count: int) -> Run:
 
 
 def ipopt_solver(family: Family, program: Program, **options: Any) -> Solver:
-    rows = casadi.vertcat(program.equality, program.inequality)
-    floor = np.repeat([0, -np.inf], [program.equality.numel(), program.inequality.numel()])
-    # Relaxed bounds would let it take the logarithm of a negative number.
-    options |= {"print_level": 0, "sb": "yes", "bound_relax_factor": 0}
     if family.kind == "quadratic":
         options |= {f"{part}_constant": "yes" for part in ("hessian", "jac_c", "jac_d")}
+    return ipopt_within(family.bounds(), program, **options)
+
+
+def ipopt_within(bounds: tuple[Any, Any], program: Program, **options: Any) -> Solver:
+    rows = casadi.vertcat(program.equality, program.inequality)
+    floor = np.repeat([0, -np.inf], [program.equality.numel(), program.inequality.numel()])
+    # Relaxed bounds would let IPOPT take the logarithm of a negative number.
+    options |= {"print_level": 0, "sb": "yes", "bound_relax_factor": 0}
     nlp = {"x": program.x, "p": program.params, "f": program.objective, "g": rows}
-    return _nlpsol("ipopt", nlp, {"ipopt": options}, family.bounds(), floor)
+    return _nlpsol("ipopt", nlp, {"ipopt": options, "show_eval_warnings": False}, bounds, floor)
 
 
 def fatrop_solver(family: Family, program: Program, **settings: Any) -> Solver:
-    """Its Riccati recursion needs the first state as a variable, and the rows stage by stage."""
+    """fatrop's Riccati recursion needs the first state as a variable, and the rows by stage."""
     states, _, horizon = family.stages
     first, given = casadi.SX.sym("first", states), program.params[:states]
     defects = casadi.substitute(program.equality, given, first)
@@ -91,7 +96,8 @@ def fatrop_solver(family: Family, program: Program, **settings: Any) -> Solver:
     options = {
         "structure_detection": "auto",
         "equality": (floor == 0).tolist(),
-        "fatrop": {"print_level": 0, "tol": 1e-8, "mu_init": 0.1} | settings,  # IPOPT's defaults
+        # The tolerance and the first barrier parameter are IPOPT's defaults.
+        "fatrop": {"print_level": 0, "tol": 1e-8, "mu_init": 0.1} | settings,
     }
     (lower, upper), free = family.bounds(), np.full(states, np.inf)
     bounds = np.hstack([-free, lower]), np.hstack([free, upper])
@@ -114,13 +120,14 @@ def _nlpsol(plugin: str, nlp: Any, options: Any, bounds: Any, floor: Any) -> Sol
         x, *prices = (found[key].full().ravel() for key in ("x", "lam_x", "lam_g"))
         report = solver.stats()
         seconds, steps = report["t_wall_total"], report["iter_count"]
-        infeasible = "Infeasible" in str(report["return_status"])
-        return Answer(seconds, x, report["success"], steps, tuple(prices), infeasible)
+        status = str(report["return_status"])
+        infeasible = "Infeasible" in status
+        return Answer(seconds, x, report["success"], steps, tuple(prices), infeasible, status)
 
     return solve
 
 
-def _quadratics(family: Family, program: Program, count: int) -> list[Quadratic]:
+def quadratics(family: Family, program: Program, count: int) -> list[Quadratic]:
     x, parts = program.x, list(casadi.hessian(program.objective, program.x))
     for rows in (program.equality, program.inequality):
         parts += [casadi.jacobian(rows, x), -rows]
@@ -133,7 +140,7 @@ def _quadratics(family: Family, program: Program, count: int) -> list[Quadratic]
 
 
 def _varying(programs: list[Quadratic]) -> set[str]:
-    """The data that differ from lane to lane, and so need updating."""
+    """Names the data that differ from lane to lane, and so need updating."""
     return {
         name
         for name, first, *rest in zip(Quadratic._fields, *programs, strict=True)
@@ -146,7 +153,7 @@ def _dense(program: Quadratic, order: str) -> Quadratic:
 
 
 def piqp_once(program: Quadratic, **settings: Any) -> Answer:
-    """The sparse back end on one problem, with its set-up."""
+    """Solves one problem with PIQP's sparse back end. The time includes the set-up."""
     solver = piqp.SparseSolver()
     for name, value in (settings | {"compute_timings": True}).items():
         setattr(solver.settings, name, value)
@@ -156,13 +163,13 @@ def piqp_once(program: Quadratic, **settings: Any) -> Answer:
 
 
 def piqp_single(family: Family, program: Program, count: int) -> Run:
-    programs = _quadratics(family, program, count)
+    programs = quadratics(family, program, count)
     return lambda: list(map(piqp_once, programs))
 
 
 def piqp_updated(family: Family, program: Program, count: int) -> Run:
-    """Set up once and given only the data that change; the quicker of its two back ends."""
-    programs = _quadratics(family, program, count)
+    """Sets up the quicker of PIQP's back ends once, and gives it only the data that change."""
+    programs = quadratics(family, program, count)
     varying = _varying(programs)
 
     def prepare(solver: Any, lanes: list[Quadratic]) -> Run:
@@ -176,12 +183,12 @@ def piqp_updated(family: Family, program: Program, count: int) -> Run:
         return lambda: list(map(solve, lanes))
 
     dense = [_dense(lane, "F") for lane in programs]
-    return _quickest(prepare(piqp.SparseSolver(), programs), prepare(piqp.DenseSolver(), dense))
+    return quickest(prepare(piqp.SparseSolver(), programs), prepare(piqp.DenseSolver(), dense))
 
 
 def daqp_updated(family: Family, program: Program, count: int) -> Run:
-    """The quicker of solving afresh and, where lanes share their matrices, of updating."""
-    programs, lanes = _quadratics(family, program, count), []
+    """DAQP solves each lane afresh, or updates one model if that is possible and quicker."""
+    programs, lanes = quadratics(family, program, count), []
     for q in (_dense(lane, "C") for lane in programs):
         boxed = slice(None if np.isfinite([q.x_l, q.x_u]).any() else 0)
         upper = np.hstack([q.x_u[boxed], q.b, q.h_u])
@@ -199,17 +206,17 @@ def daqp_updated(family: Family, program: Program, count: int) -> Run:
     model.setup(*lanes[0][:-1], lanes[0][-1].copy())
 
     def updated(lane: tuple[np.ndarray, ...]) -> Answer:
-        began = time.perf_counter()  # it has no timer for an update
+        began = time.perf_counter()  # DAQP has no timer for an update.
         model.update(bupper=lane[3], blower=lane[4], f=lane[1])
         updating = time.perf_counter() - began
         x, _, flag, info = model.solve()
         return Answer(updating + info["solve_time"], np.array(x), flag > 0)
 
-    return _quickest(lambda: list(map(afresh, lanes)), lambda: list(map(updated, lanes)))
+    return quickest(lambda: list(map(afresh, lanes)), lambda: list(map(updated, lanes)))
 
 
-def _quickest(*runs: Run) -> Run:
-    """Of those that fail least."""
+def quickest(*runs: Run) -> Run:
+    """Returns the quickest of the runs that fail on the fewest lanes."""
 
     def rank(run: Run) -> tuple[int, float]:
         answers = run()
@@ -230,35 +237,10 @@ def solve_conic(conic: Conic, **options: Any) -> Any:
 
 def clarabel_once(conic: Conic, **options: Any) -> Answer:
     found = solve_conic(conic, **options)
-    return Answer(found.solve_time, np.array(found.x), str(found.status) == "Solved")
+    x, status = np.array(found.x), str(found.status)
+    return Answer(found.solve_time, x, status == "Solved", found.iterations, status=status)
 
 
 def clarabel_direct(family: Family, program: Program, count: int) -> Run:
     forms = [family.conic(params) for params in family.params[:count]]
     return lambda: list(map(clarabel_once, forms))
-
-
-def slsqp(
-    objective: Any, inequality: Any, equality: Any, lower: Any, upper: Any
-) -> Callable[..., Any]:
-    """SciPy's SLSQP with compiled exact derivatives, as a function of `(x0, *params)`."""
-    value = jax.jit(jax.value_and_grad(objective))
-    negated = inequality and (lambda *a: -inequality(*a))
-    kinds = [
-        (k, jax.jit(f), jax.jit(jax.jacrev(f)))
-        for k, f in (("ineq", negated), ("eq", equality))
-        if f
-    ]
-
-    def solve(x0: np.ndarray, *params: np.ndarray) -> Any:
-        return scipy.optimize.minimize(
-            lambda x: tuple(map(np.array, value(x, *params))),
-            x0,
-            jac=True,
-            method="SLSQP",
-            bounds=scipy.optimize.Bounds(lower, upper),
-            constraints=[{"type": k, "fun": f, "jac": j, "args": params} for k, f, j in kinds],
-            options={"ftol": 1e-10, "maxiter": 1000},
-        )
-
-    return solve

@@ -1,16 +1,18 @@
 """Reads the CUTEst and Maros-Meszaros samples. `references/` has their names and optimal values."""
 
 import csv
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.io
 import scipy.sparse
+import sif
 from families import Conic
 from jax.experimental.sparse import BCOO
 from jax.flatten_util import ravel_pytree
@@ -18,20 +20,25 @@ from peers import Quadratic
 
 import augpdg_jax as ap
 
-_INFINITE = 9e19  # the .mat files write infinity as 1e20
+_INFINITE = 9e19  # The .mat files write infinity as 1e20.
 
 
 @dataclass(frozen=True)
 class Entry:
     name: str
-    group: str
+    convex: bool  # This is false unless the problem is known to be convex.
     optimum: float
     problem: ap.Problem
     x0: np.ndarray
     conic: Conic | None = None
     quadratic: Quadratic | None = None
-    # What the inequalities' and then the equalities' violations are divided by.
+    # The violations of the inequalities, and then of the equalities, are divided by these units.
     row_units: Any = 1.0
+
+    def evaluate(self, x: Any, _params: Any = None) -> list[jax.Array]:
+        """Returns the objective, the inequalities and the equalities, each as a vector."""
+        functions = self.problem.objective, self.problem.inequality, self.problem.equality
+        return [jnp.ravel(f(x)) if f else jnp.zeros(0) for f in functions]
 
 
 def references(collection: str) -> dict[str, dict[str, str]]:
@@ -39,29 +46,30 @@ def references(collection: str) -> dict[str, dict[str, str]]:
     return {row["name"]: row for row in csv.DictReader(text.splitlines())}
 
 
-def cutest(names: list[str]) -> Iterator[Entry]:
-    """As sif2jax implements them. Its inequalities have no fixed sign, so the table gives one."""
-    import sif2jax  # slow
+def cutest(row: dict[str, str]) -> Entry:
+    """Builds the problem that a row of `references` names, as sif2jax implements it.
 
-    table = references("cutest")
-    for name in names:
-        yield _from_sif(sif2jax.cutest.get_problem(name), table[name])
+    sif2jax documents its inequalities as `g >= 0`. Some problems have the other sign, so a row may
+    give the factors that lead to `g <= 0`.
+    """
 
-
-def _from_sif(sif: Any, row: dict[str, str]) -> Entry:
     def vector(tree: Any) -> Any:
         return ravel_pytree(tree)[0].astype(float)
 
-    signs = np.array([float(sign) for sign in row["inequality_sign"].split()])
-    equalities, inequalities = sif.constraint(sif.y0)
+    source = sif.problem(row["name"])
+    start, args, bounds = source.y0, source.args, getattr(source, "bounds", None)
+    signs = np.array([float(sign) for sign in row.get("inequality_sign", "-1").split()])
+    equalities = inequalities = None
+    if hasattr(source, "constraint"):
+        equalities, inequalities = jax.eval_shape(lambda x: source.constraint(x), start)
     problem = ap.Problem(
-        lambda x: sif.objective(x, sif.args),
-        None if inequalities is None else lambda x: signs * vector(sif.constraint(x)[1]),
-        None if equalities is None else lambda x: vector(sif.constraint(x)[0]),
-        *(map(vector, sif.bounds) if sif.bounds else (-np.inf, np.inf)),
+        lambda x: source.objective(x, args).astype(float),
+        None if inequalities is None else lambda x: signs * vector(source.constraint(x)[1]),
+        None if equalities is None else lambda x: vector(source.constraint(x)[0]),
+        *(map(vector, bounds) if bounds else (-np.inf, np.inf)),
     )
-    group = "convex CUTEst" if row["convex"] == "true" else "nonconvex CUTEst"
-    return Entry(row["name"], group, float(row["objective"]), problem, np.asarray(sif.y0, float))
+    convex = row.get("convex") == "true"
+    return Entry(row["name"], convex, float(row["objective"]), problem, np.asarray(start, float))
 
 
 def maros_meszaros(folder: Path, names: list[str], sparse: bool = False) -> list[Entry]:
@@ -74,7 +82,7 @@ def maros_meszaros(folder: Path, names: list[str], sparse: bool = False) -> list
         file, optimum = folder / f"{name}.mat", float(table[name]["objective"])
         try:
             entries.append(_from_matlab(name, optimum, scipy.io.loadmat(file), sparse))
-        except Exception as error:  # SciPy raises many kinds for a damaged file
+        except Exception as error:  # SciPy raises many kinds of error for a damaged file.
             raise ValueError(f"cannot read {file} as a quadratic program: {error!r}") from error
     return entries
 
@@ -115,4 +123,4 @@ def _from_matlab(name: str, optimum: float, data: dict[str, Any], sparse: bool) 
     quadratic = Quadratic(hessian, linear, h.tocsc(), h_side, g.tocsc(), g_side, *bounds)
     units = np.maximum(1, np.abs(np.concatenate([g_side, h_side])))
     x0 = np.clip(0, *bounds)
-    return Entry(name, "Maros-Meszaros", optimum, problem, x0, conic, quadratic, units)
+    return Entry(name, True, optimum, problem, x0, conic, quadratic, units)

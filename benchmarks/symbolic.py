@@ -1,9 +1,10 @@
-"""Translates a family's jaxpr to CasADi's SX, so that every peer gets the very same functions.
+"""Translates a problem's jaxpr to CasADi's SX, so that every peer gets the very same functions.
 
 An array of symbols is held as one SX column, in row-major order, and its shape is the jaxpr's.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import casadi
@@ -20,15 +21,22 @@ _ENTRYWISE = {
     "div": casadi.rdivide,
     "neg": lambda a: -a,
     "square": lambda a: a**2,
-    "sin": casadi.sin,
-    "cos": casadi.cos,
-    "tan": casadi.tan,
-    "log": casadi.log,
+    "pow": casadi.power,
+    "abs": casadi.fabs,
+    "max": casadi.fmax,
+    "min": casadi.fmin,
+    "or": casadi.logic_or,
+    "select_n": lambda which, if_false, if_true: casadi.if_else(which, if_true, if_false),
+    **{name: getattr(casadi, name) for name in ("sin", "cos", "tan", "asin", "tanh")},
+    **{name: getattr(casadi, name) for name in ("exp", "log", "sqrt", "erf")},
+    **{name: getattr(casadi, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")},
 }
 _COPYING = {
-    *("broadcast_in_dim", "concatenate", "convert_element_type", "dynamic_slice", "gather", "pad"),
-    *("reshape", "slice", "split", "squeeze", "stack", "transpose", "unstack"),
+    *("broadcast_in_dim", "concatenate", "dynamic_slice", "gather", "pad", "rev", "scatter"),
+    *("reshape", "slice", "split", "stack", "transpose", "unstack"),
 }
+# These primitives leave a column of symbols as it is.
+_IDENTITIES = {"convert_element_type", "copy", "squeeze"}
 
 
 class Program(NamedTuple):
@@ -40,9 +48,13 @@ class Program(NamedTuple):
 
 
 def translate(family: Family) -> Program:
-    sizes = len(family.bounds()[0]), family.params.shape[1]
-    symbols = SX.sym("x", sizes[0]), SX.sym("params", sizes[1])
-    traced = jax.make_jaxpr(family.evaluate)(*map(np.zeros, sizes))
+    return translate_function(family.evaluate, len(family.bounds()[0]), family.params.shape[1])
+
+
+def translate_function(evaluate: Callable[..., Any], variables: int, params: int) -> Program:
+    """`evaluate(x, params)` returns the objective, the inequalities and the equalities."""
+    symbols = SX.sym("x", variables), SX.sym("params", params)
+    traced = jax.make_jaxpr(evaluate)(np.zeros(variables), np.zeros(params))
     return Program(*symbols, *map(_column, _run(traced, symbols)))
 
 
@@ -59,6 +71,10 @@ def _run(traced: core.ClosedJaxpr, arguments: Any) -> list[Any]:
             results = _numeric(eqn, operands)
         elif name == "jit":
             results = _run(eqn.params["jaxpr"], operands)
+        elif name in _IDENTITIES or (name == "reshape" and eqn.params["dimensions"] is None):
+            results = operands[:1]
+        elif name == "cumsum" and eqn.invars[0].aval.ndim == 1 and not eqn.params["reverse"]:
+            results = [casadi.cumsum(operands[0])]
         elif name == "integer_pow":
             results = [operands[0] ** eqn.params["y"]]
         elif name in _ENTRYWISE:
@@ -76,6 +92,11 @@ def _run(traced: core.ClosedJaxpr, arguments: Any) -> list[Any]:
 
 
 def _numeric(eqn: core.JaxprEqn, operands: list[Any]) -> list[Any]:
+    if eqn.primitive.name == "slice":
+        # Scalar code takes hundreds of different slices, and JAX would compile each one.
+        starts, limits = eqn.params["start_indices"], eqn.params["limit_indices"]
+        strides = eqn.params["strides"] or [1] * len(starts)
+        return [np.asarray(operands[0])[tuple(map(slice, starts, limits, strides))]]
     result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
     return result if eqn.primitive.multiple_results else [result]
 
