@@ -1,37 +1,60 @@
-"""The figure of `throughput.py`."""
+"""Draws the figure of `throughput.py`."""
 
 from pathlib import Path
+from typing import Any
 
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import StrMethodFormatter
 
-# Each solver has one of Okabe and Ito's colours, and its own marker for printing in grey.
+# The colours are Okabe and Ito's. Each solver also has a shape, so that the figure reads in grey,
+# and a height within its family's band, so that equal times do not hide each other.
 _STYLES = {
-    "augpdg-jax": ("#D55E00", "o"),
-    "IPOPT": ("#0072B2", "s"),
-    "fatrop": ("#56B4E9", "D"),
-    "PIQP": ("#009E73", "^"),
-    "DAQP": ("#CC79A7", "v"),
-    "Clarabel": ("#555555", "P"),
+    "augpdg-jax": ("#D55E00", "o", 0.0),
+    "IPOPT": ("#0072B2", "s", 0.0),
+    "POUNCE": ("#E69F00", "p", -0.27),
+    "fatrop": ("#56B4E9", "D", 0.27),
+    "Moreau": ("#000000", "X", -0.27),
+    "Clarabel": ("#777777", "P", 0.27),
+    "PIQP": ("#009E73", "^", 0.0),
+    "DAQP": ("#CC79A7", "v", 0.27),
 }
+# A run counts as using several cores if it kept more than this many busy on average.
+_SEVERAL_CORES = 1.2
 
 
-def draw(seconds: dict[str, dict[str, float]], file: Path) -> None:
-    """`seconds[family][solver]` is the time of one problem."""
-    figure = Figure(figsize=(8, 1.3 + 0.32 * len(seconds)), layout="constrained")
+def _mark(colour: str, shape: str, filled: bool) -> dict[str, Any]:
+    face = colour if filled else "white"
+    return {"color": colour, "marker": shape, "markerfacecolor": face, "ms": 8, "linestyle": ""}
+
+
+def draw(results: dict[str, dict[str, tuple[float, float]]], file: Path) -> None:
+    """`results[family][solver]` holds the seconds of one problem and the cores that were busy."""
+    figure = Figure(figsize=(8, 1.6 + 0.45 * len(results)), layout="constrained")
     ax = figure.subplots()
-    for solver, (colour, marker) in _STYLES.items():
-        dots = [(1e6 * row[solver], k) for k, row in enumerate(seconds.values()) if solver in row]
-        if dots:
-            ours = solver == "augpdg-jax"
-            style = {"color": colour, "marker": marker, "edgecolors": "white", "linewidths": 0.5}
-            ax.scatter(*zip(*dots, strict=True), 110 if ours else 60, label=solver, **style)
-    ax.set(xscale="log", ylim=(len(seconds) - 0.5, -0.5), axisbelow=True)
-    ax.set_xlabel("microseconds a problem (augpdg-jax on all cores, each peer on one)")
-    ax.set_yticks(range(len(seconds)), list(seconds))
+    for k, row in enumerate(results.values()):
+        if k % 2 == 0:
+            ax.axhspan(k - 0.5, k + 0.5, color="0.95", linewidth=0, zorder=0)
+        for solver, (seconds, cores) in row.items():
+            colour, shape, height = _STYLES[solver]
+            ax.plot(1e6 * seconds, k + height, **_mark(colour, shape, cores > _SEVERAL_CORES))
+    ax.set(xscale="log", ylim=(len(results) - 0.5, -0.5), axisbelow=True)
+    ax.set_xlabel(
+        "microseconds a problem, in elapsed time\n"
+        "A filled mark kept more than one core busy, and a hollow mark used one core."
+    )
+    ax.set_yticks(range(len(results)), list(results))
     ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))
     ax.tick_params(axis="y", length=0)
-    ax.grid(color="0.9")
+    ax.grid(axis="x", color="0.85")
     ax.spines[["top", "right", "left"]].set_visible(False)
-    figure.legend(loc="outside upper center", ncols=len(_STYLES), frameon=False, handletextpad=0)
+    handles = []
+    for solver, (colour, shape, _) in _STYLES.items():
+        if used := [row[solver][1] for row in results.values() if solver in row]:
+            mark = _mark(colour, shape, max(used) > _SEVERAL_CORES)
+            handles.append(Line2D([], [], label=solver, **mark))
+    spacing = {"handletextpad": 0, "columnspacing": 0.6}
+    figure.legend(
+        handles=handles, loc="outside upper center", ncols=len(handles), frameon=False, **spacing
+    )
     figure.savefig(file, dpi=110)

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import batched_peers
 import checks
 import common
 import figure
@@ -19,14 +20,15 @@ import augpdg_jax as ap
 OURS = "augpdg-jax"
 LANES = dict.fromkeys(FAMILIES, 4096)
 LANES |= {"section4": 16_384, "masses": 2048, "cart_pole": 2048, "obstacles": 2048}
-SAMPLE = 64  # the first lanes, which the peers and the reference solve
-SINGLES = 16  # the first lanes, solved one at a time
+SAMPLE = 64  # A peer that takes one problem at a time solves this many of the first lanes.
+BATCH = 256  # A batched peer solves this many, and as many are compared with the reference.
+SINGLES = 16  # This many lanes are also timed through `solve`, one at a time.
 ROUNDS = 20
-PATIENCE = 5.0  # a solver takes no further round once it has used this many seconds
+PATIENCE = 5.0  # A solver takes no further round once it has used this many seconds.
 
 
 class Row(NamedTuple):
-    seconds: float  # a problem
+    seconds: float  # This is the time of one problem.
     cores: float
     tally: checks.Tally
 
@@ -36,19 +38,27 @@ class Report(NamedTuple):
     latency: list[str]
 
 
-def peers_of(family: Family) -> dict[str, Any]:
-    chosen: dict[str, Any] = {"IPOPT": peers.ipopt}
+def peers_of(family: Family, program: symbolic.Program) -> dict[str, peers.Run]:
+    """Sets up every peer that applies to the family."""
+    looped: dict[str, Any] = {"IPOPT": peers.ipopt}
+    batched: dict[str, Any] = {"POUNCE": batched_peers.pounce_batch}
     if family.stages:
-        chosen["fatrop"] = peers.fatrop
+        looped["fatrop"] = peers.fatrop
     if family.kind == "quadratic":
-        chosen |= {"PIQP": peers.piqp_updated, "DAQP": peers.daqp_updated}
+        looped |= {"PIQP": peers.piqp_updated, "DAQP": peers.daqp_updated}
     if family.conic:
-        chosen["Clarabel"] = peers.clarabel_direct
-    return chosen
+        looped["Clarabel"] = peers.clarabel_direct
+    if family.kind == "quadratic" or family.conic:
+        batched["Moreau"] = batched_peers.moreau_batch
+    return {
+        name: set_up(family, program, min(count, len(family.params)))
+        for chosen, count in ((looped, SAMPLE), (batched, BATCH))
+        for name, set_up in chosen.items()
+    }
 
 
 def reference(family: Family, program: symbolic.Program, count: int) -> np.ndarray:
-    """Optimal values: of every lane by a closed form, or of the first by IPOPT at 1e-10."""
+    """Finds every lane's optimal value by a closed form, or the first lanes' by IPOPT at 1e-10."""
     if family.exact is not None:
         return checks.assess(family, family.exact)[0]
     answers = peers.ipopt(family, program, count, tol=1e-10)()
@@ -57,7 +67,7 @@ def reference(family: Family, program: symbolic.Program, count: int) -> np.ndarr
 
 
 def race(family: Family, runs: dict[str, peers.Run]) -> dict[str, common.Timing]:
-    """Each one's best time a problem. They take turns, so noise falls on all alike."""
+    """Finds each solver's best time a problem. They take turns, so noise falls on all alike."""
     rounds: dict[str, list[common.Timing]] = {name: [] for name in (OURS, *runs)}
     for _ in range(ROUNDS):
         if sum(past.seconds * len(family.params) for past in rounds[OURS]) < PATIENCE:
@@ -66,7 +76,8 @@ def race(family: Family, runs: dict[str, peers.Run]) -> dict[str, common.Timing]
         for name, run in runs.items():
             if sum(past.seconds * len(past.result) for past in rounds[name]) < PATIENCE:
                 loop = common.once(run)
-                rounds[name].append(loop._replace(seconds=_mean_seconds(loop.result)))
+                cores = loop.result[0].cores or loop.cores
+                rounds[name].append(common.Timing(_mean_seconds(loop.result), cores, loop.result))
     return {name: min(timings, key=lambda t: t.seconds) for name, timings in rounds.items()}
 
 
@@ -75,7 +86,7 @@ def _mean_seconds(answers: list[peers.Answer]) -> float:
 
 
 def single(family: Family, ipopt: list[peers.Answer]) -> list[str]:
-    """One jitted `solve`, and IPOPT on the same lanes."""
+    """Times one jitted `solve`, beside IPOPT on the same lanes."""
     solve = jax.jit(lambda x0, params: ap.solve(family.problem, x0, params))
     lanes = [(family.start(k), family.params[k]) for k in range(min(SINGLES, len(ipopt)))]
     runs = common.best(*(lambda lane=lane: solve(*lane) for lane in lanes), repeats=3)
@@ -85,7 +96,7 @@ def single(family: Family, ipopt: list[peers.Answer]) -> list[str]:
 
 
 def gradient(family: Family, batch_seconds: float) -> str:
-    """The cost of the gradient of `sum(x**2)` by every lane's `params`, over the solve's."""
+    """Times the gradient of `sum(x**2)` by every lane's `params`, as a multiple of the solve."""
 
     def loss(params: jax.Array) -> jax.Array:
         return sum((a**2).sum() for a in jax.tree.leaves(family.solve(params).x))
@@ -97,13 +108,12 @@ def gradient(family: Family, batch_seconds: float) -> str:
 
 
 def measure(name: str, count: int) -> Report:
-    family, sample = FAMILIES[name](count), min(SAMPLE, count)
+    family = FAMILIES[name](count)
     print(f"{name}, {count:,} lanes", file=sys.stderr)
     first = common.once(family.solve)
     program = symbolic.translate(family)
-    optima = reference(family, program, sample)
-    runs = {peer: set_up(family, program, sample) for peer, set_up in peers_of(family).items()}
-    timings, rows = race(family, runs), {}
+    optima = reference(family, program, min(BATCH, count))
+    timings, rows = race(family, peers_of(family, program)), {}
     for solver, (seconds, cores, result) in timings.items():
         check = checks.ours if solver == OURS else checks.theirs
         rows[solver] = Row(seconds, cores, check(family, result, optima))
@@ -137,7 +147,7 @@ def main() -> None:
         name: common.isolated(measure, name, options.lanes or LANES[name])
         for name in options.names or FAMILIES
     }
-    common.header()  # last, since a process that has started JAX holds a GPU's memory
+    common.header()  # This comes last, since a process that has started JAX holds a GPU's memory.
     common.table(
         ["family", "solver", "µs a problem", "time over ours", "cores", "right"],
         [
@@ -159,11 +169,11 @@ def main() -> None:
         [[f"`{name}`", *report.latency] for name, report in reports.items()],
     )
     if options.plot:
-        seconds = {
-            name: {solver: row.seconds for solver, row in report.rows.items()}
+        marks = {
+            name: {solver: (row.seconds, row.cores) for solver, row in report.rows.items()}
             for name, report in reports.items()
         }
-        figure.draw(seconds, options.plot)
+        figure.draw(marks, options.plot)
 
 
 if __name__ == "__main__":
