@@ -40,13 +40,6 @@ class _FreshLoad(ir.LoadInstr):
         text[-1] = text[-1].replace("load", "load volatile", 1)
 
 
-class _Freeze(ir.Instruction):
-    """Gives its operand as it is, but hides from LLVM how that was computed."""
-
-    def descr(self, text: list[str]) -> None:
-        text.append(f"freeze {self.type} {self.operands[0].get_reference()}\n")
-
-
 class Index:
     """An integer that all lanes share."""
 
@@ -62,9 +55,11 @@ class Index:
 
         In a loop over many arrays, its search for those takes long and gains nothing.
         """
-        frozen = self.builder.code.add(self.value, INDEX(0))
-        frozen.__class__ = _Freeze  # llvmlite's builder has no method for this instruction.
-        return Index(self.builder, frozen)
+        # This assembly code is empty. It only hides from LLVM that its result is its operand.
+        kind = ir.FunctionType(INDEX, [INDEX])
+        same = self.builder.code.asm(kind, "", "=r,0", [self.value], side_effect=False)
+        same.attributes.add("readnone")
+        return Index(self.builder, same)
 
     def __add__(self, other: "Index | int") -> "Index":
         return self._apply("add", other)
@@ -339,7 +334,7 @@ class Builder:
 
     def maximum(self, a: Vector, b: Vector) -> Vector:
         """NaN if either is."""
-        a, b = (b, a) if isinstance(a.value, _Splat) else (a, b)  # its test for NaN folds away
+        a, b = (b, a) if isinstance(a.value, _Splat) else (a, b)  # A constant needs no NaN test.
         return self._or_nan(b, self.where(b.compare(">", a), b, a))
 
     def minimum(self, a: Vector, b: Vector) -> Vector:
