@@ -29,9 +29,10 @@ Record = Callable[[PyTree, Multipliers], PyTree]
 # A wider tile spreads XLA's cost for each operation, and a narrower one stays in the cache.
 _WIDEST_TILE, _TILE_NUMBERS = 64, 2**14
 # A CPU takes a batch in chunks. Too long a chunk leaves threads and the progress bar waiting.
-_LONGEST_CHUNK = 2048  # This counts lanes.
+_LONGEST_CHUNK = 4096  # This counts lanes.
 _CHUNK_BYTES = 2**24  # This counts arguments and results.
 _CHUNK_WORK = 2**24  # This counts numbers times steps, and takes some tens of milliseconds.
+_STRAIGHT_SPEED = 8  # Straight-line code does up to so many times more work in that time.
 _OVERHEAD = 50  # Setting up a lane costs about as much as this many steps.
 
 
@@ -118,7 +119,8 @@ def trajectory_batch(
         schedule = replace(schedule, threaded=solving.is_for_later(call))
         room = _CHUNK_BYTES / (lane_bytes + widths.bytes_of_one(own))
         grain = widths.power_of_two(room, schedule.width)
-        affordable = min(room, _CHUNK_WORK / model.size / (steps + _OVERHEAD))
+        work = _CHUNK_WORK * (_STRAIGHT_SPEED if schedule.recurrence else 1)
+        affordable = min(room, work / model.size / (steps + _OVERHEAD))
         chunk = max(grain, widths.power_of_two(affordable, _LONGEST_CHUNK))
         schedule = replace(schedule, width=grain)
     job = compiled(tiles.many, schedule, where)

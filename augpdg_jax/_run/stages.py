@@ -64,8 +64,9 @@ def worker(
 def program(stage: Stage, shared: Shared, own: list[Array], wanted: Any) -> Program:
     """For a stage that runs now."""
     call, options = shared.fill(own), Options()
+    accelerator = call.plan.placement.accelerator
     lane: list[Any] = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in own]
-    if not (call.plan.placement.accelerator or stage.route is Route.LOCKSTEP):
+    if not (accelerator or stage.route is Route.LOCKSTEP):
         if not wanted.ndim:
             small = call.plan.backend is None and xla_cpu.is_at_most(call.model, _SMALL)
             options = xla_cpu.quick_compilation(call.model, optimised=not small)
@@ -73,9 +74,10 @@ def program(stage: Stage, shared: Shared, own: list[Array], wanted: Any) -> Prog
             options = xla_cpu.around_native_tiles(call.model, stage.route is Route.NATIVE)
         else:
             options = xla_cpu.without_library((shared, lane))
-    # The steps between two checks of a small lane take no time that anyone would notice.
+    # The steps between two checks of a small lane take no time that anyone would notice. But on an
+    # accelerator, all the finished lanes would take those steps too.
     cheap = wanted.ndim and xla_cpu.is_at_most(shared.fill(lane).model, _SMALL)
-    pausing = Pausing.AT_CHECKS if cheap else Pausing.AT_STEPS
+    pausing = Pausing.AT_CHECKS if cheap and not accelerator else Pausing.AT_STEPS
     return Program(worker(stage, stage.visit, pausing, library=not options), options)
 
 

@@ -57,7 +57,8 @@ def test_a_straggler_at_most_doubles_the_work(accelerator, monkeypatch):
 def operations(jaxpr):
     """The names of the primitives that run whichever way the branches and the loops go."""
     for equation in jaxpr.eqns:
-        yield equation.primitive.name
+        if not equation.params.get("branches_platforms"):  # This branch is gone once compiled.
+            yield equation.primitive.name
         if equation.primitive.name == "jit":
             yield from operations(equation.params["jaxpr"])
 
