@@ -70,6 +70,10 @@ class Index:
     def __mul__(self, other: "Index | int") -> "Index":
         return self._apply("mul", other)
 
+    def __divmod__(self, other: int) -> tuple["Index", "Index"]:
+        """Neither number may be negative."""
+        return self._apply("udiv", other), self._apply("urem", other)
+
     def __lt__(self, other: "Index | int") -> Any:
         return self.builder.code.icmp_signed("<", self.value, self.builder.index(other))
 
@@ -145,10 +149,6 @@ class Buffer:
     def viewed_by(self, builder: "Builder") -> "Buffer":
         """The same memory, as an array of another builder's vectors. The length is not adapted."""
         return Buffer(builder, self.data, self.length.value, False)
-
-    def strips(self, index: Index | int, strip: "Builder") -> "Buffer":
-        """One entry, as an array of the vectors of a narrower builder."""
-        return Buffer(strip, self._address(index), INDEX(self.builder.width // strip.width), False)
 
 
 class Variable:

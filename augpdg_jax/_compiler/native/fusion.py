@@ -124,35 +124,35 @@ class Arrays:
         lengths = {s.length for s, _ in targets} | {node.length for _, node in totals}
         strips = self.tile.width // self.strip.width
         for length in sorted(lengths, reverse=True):
-            for index in self._range(self.lengths[length]) if length > 1 else [0]:
-                for part in self._range(strips) if strips > 1 else [0]:
-                    at = _Position(self.strip, index, part)
-                    entries = [(s, at.value(v)) for s, v in targets if s.length == length]
-                    terms = [(total, at.value(n)) for total, n in totals if n.length == length]
-                    for store, entry in entries:
-                        at.write(store, entry)
-                    for total, term in terms:
-                        total.add(at, term)
-
-    def _range(self, end: Index | int) -> Iterator[Index]:
-        return (index.opaque() for index in self.tile.range(0, end))
+            # An array's strips lie one after another, so a single loop runs over them all.
+            count = self.lengths[length] * strips
+            for number in self.tile.range(0, count) if length * strips > 1 else [count * 0]:
+                at = _Position(self.strip, number.opaque(), strips)
+                entries = [(s, at.value(v)) for s, v in targets if s.length == length]
+                terms = [(total, at.value(n)) for total, n in totals if n.length == length]
+                for store, entry in entries:
+                    at.write(store, entry)
+                for total, term in terms:
+                    total.add(at, term)
 
 
 class _Position:
     """One strip of one entry, in the body of a loop."""
 
-    def __init__(self, strip: Builder, index: Index | int, part: Index | int) -> None:
-        self.strip, self.index, self.part = strip, index, part
+    def __init__(self, strip: Builder, number: Index, strips: int) -> None:
+        """`number` counts the strips from the array's start, and each entry has `strips`."""
+        self.strip, self._number = strip, number
+        self.index, self._part = divmod(number, strips) if strips > 1 else (number, 0)
         self._known: dict[Node, Vector] = {}
 
-    def _strips(self, store: Store) -> Buffer:
-        return store.buffer.strips(self.index if store.length > 1 else 0, self.strip)
+    def _place(self, store: Store) -> Index | int:
+        return self._number if store.length > 1 else self._part
 
     def read(self, store: Store) -> Vector:
-        return self._strips(store)[self.part]
+        return store.buffer.viewed_by(self.strip)[self._place(store)]
 
     def write(self, store: Store, value: Vector) -> None:
-        self._strips(store)[self.part] = value
+        store.buffer.viewed_by(self.strip)[self._place(store)] = value
 
     def value(self, node: Value) -> Vector:
         if isinstance(node, Vector):

@@ -136,7 +136,7 @@ class Translator:
             return value
         self.arrays.compute([value], live)
         assert value.store
-        return value.store.buffer.strips(0, self.k)[0]
+        return value.store.buffer.viewed_by(self.k)[0]
 
     def _kernel(self, equation: Any, inputs: list[Value], live: list[Value]) -> list[Value]:
         params, nodes = equation.params, list(map(self._as_array, equation.invars, inputs))
