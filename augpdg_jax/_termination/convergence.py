@@ -23,6 +23,8 @@ _ROUNDING = 10
 # A multiplier may be wrong by this many units in the last place, because a linear solve produced
 # it.
 _NOISE = 100
+# Nearly dependent constraints may amplify that noise by this factor.
+_AMPLIFICATION = 10
 # The multipliers' noise excuses a residual of at most this many times the variable's own terms of
 # `J' y`.
 _NOISY_TERMS = 4
@@ -60,6 +62,8 @@ class Point(NamedTuple):
     gradient: Array  # The objective's gradient.
     residual: Array  # The Lagrangian's gradient.
     terms: Array  # The size of the terms that `J' y` sums.
+    # The size of each variable's column of `J`, in the active rows, each divided by its own size.
+    columns: Array
     held: Array  # Marks the variables that a bound holds.
     scale: Array  # The result of `scales.variable_scales`.
 
@@ -70,6 +74,7 @@ class Measurements(NamedTuple):
     residual: Array  # The Lagrangian's gradient, with zero where a bound holds the variable.
     gradient: Array
     terms: Array
+    columns: Array
     curvature: Array  # The product `|H| scale`.
     scale: Array
     first_slope: Array  # The objective's typical slope in each variable, at the start.
@@ -108,6 +113,7 @@ def measure(
         residual=jnp.where(held, 0, point.residual),
         gradient=point.gradient,
         terms=point.terms,
+        columns=point.columns,
         curvature=hessian(jnp.where(held, 0, scale)),
         scale=scale,
         first_slope=first.objective / first.variables,
@@ -143,7 +149,10 @@ def allowances(e: Measurements, tol: Array, reduce: Reduce) -> tuple[Array, Arra
     scale = _trusted(e.scale, longest)
     # The terms are capped, so that multipliers which only cancel each other do not loosen the test.
     terms = slope + jnp.minimum(e.terms, _CANCELLATION * gradient_norm / e.scale)
-    noise = jnp.minimum(tol, _NOISE * eps) * (gradient_norm + hessian_norm) / scale
+    # The multipliers' noise reaches a variable through its column of `J`. If the variable's scale is
+    # far too short, that column is tiny beside it, and the scale must not excuse a real slope.
+    reach = jnp.minimum(1 / scale, _AMPLIFICATION * e.columns)
+    noise = jnp.minimum(tol, _NOISE * eps) * (gradient_norm + hessian_norm) * reach
     summed = jnp.minimum(e.terms, _MOST_CANCELLATION * gradient_norm / e.scale)
     allowed = tol * terms + jnp.minimum(noise, _NOISY_TERMS * e.terms)
     share = jnp.minimum(tol, _ROUNDING * eps)

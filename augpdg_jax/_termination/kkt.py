@@ -72,6 +72,7 @@ def measure(model: Model, local: LocalScaling, tol: Array) -> Errors:
         gradient=local.gradient / scale,
         residual=residual / scale,
         terms=local.terms / scale,
+        columns=local.column_norm / scale,
         held=at_bound | (on_bound & (residual == 0)),
         scale=local.test_scale,
     )

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import planted
 import pytest
 import scipy.optimize
 import scipy.sparse
@@ -173,6 +174,15 @@ def test_a_sum_of_squares_is_never_unbounded():
     # Some starts end on the plateau where the rate is huge. Most must find the exact fit.
     fitted = found.success & (np.abs(found.x - np.array([[1, 0.5, 0.8]])).max(axis=1) < 1e-5)
     assert fitted.mean() > 0.97
+
+
+def test_a_huge_variable_that_starts_at_zero_is_not_left_there_in_float32():
+    """Its slope is tiny beside the others', and must not pass for the multipliers' noise."""
+    sample = planted.draw(1024, 0, curved=False, feasible=True)
+    sample.params["unit"] **= 2 / 3  # The variables' units lie between 1e-6 and 1e6.
+    sample = sample._replace(x0=0 * sample.x0).in_dtype("float32")
+    right, false = planted.verdicts(sample, sample.solve(method=METHOD))
+    assert not false.any() and right.mean() > 0.99
 
 
 def test_an_arm_reaches_targets_behind_it():
