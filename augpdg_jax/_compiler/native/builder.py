@@ -257,13 +257,21 @@ class Builder:
 
     def holds(self, mask: Vector) -> Any:
         """The inverse of `mask`."""
-        return self.code.icmp_signed(
-            "<", self.code.bitcast(mask.value, self._bits), self._bits(None)
-        )
+        bits = self._bits_of(mask)
+        if getattr(bits, "opname", "") == "sext" and bits.parent is self.code.block:
+            return bits.operands[0]
+        return self.code.icmp_signed("<", bits, self._bits(None))
 
     def bitwise(self, name: str, a: Vector, b: Vector) -> Vector:
-        bits = getattr(self.code, name)(*(self.code.bitcast(v.value, self._bits) for v in (a, b)))
+        bits = getattr(self.code, name)(self._bits_of(a), self._bits_of(b))
         return Vector(self, self.code.bitcast(bits, self.lanes))
+
+    def _bits_of(self, vector: Vector) -> Any:
+        """A vector that was made from bits gives those back, which keeps LLVM's input short."""
+        value = vector.value
+        if getattr(value, "opname", "") == "bitcast" and value.operands[0].type == self._bits:
+            return value.operands[0]
+        return self.code.bitcast(value, self._bits)
 
     def any(self, condition: Any) -> Any:
         bits = self.code.bitcast(condition, ir.IntType(self.width))
