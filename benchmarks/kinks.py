@@ -94,13 +94,13 @@ def minimax() -> Pair:
 
 
 def huber() -> Pair:
-    """A robust fit is smooth, though written with kinks. The rewritten form hides the kinks."""
+    """A robust fit is smooth, though written with kinks. The other form only hides the kinks."""
 
     @jax.custom_jvp
     def opaque(r: jax.Array) -> jax.Array:
         return optax.huber_loss(r)
 
-    opaque.defjvps(lambda dr, _, r: jnp.clip(r, -1, 1) * dr)
+    opaque.defjvp(lambda *given: jax.jvp(optax.huber_loss, *given))
     written = ap.Problem(lambda b, y: optax.huber_loss(FEATURES @ b - y).sum())
     by_hand = ap.Problem(lambda v, y: opaque(FEATURES @ v[0] - y).sum())
     return Pair(written, by_hand, np.zeros(20), np.zeros(0), LABELS)

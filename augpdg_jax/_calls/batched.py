@@ -58,7 +58,7 @@ def solve(
         solve_all = on_host.moved(venue.move, functools.partial(run, flags=flags))
         solutions = implicit.differentiable(solve_all, call, many)
     else:
-        kinked = Rounds(lifting, venue.use, (given.size,), Request(*varies))
+        kinked = Rounds(lifting, venue.use, bool(given.start.warm), (given.size,), Request(*varies))
         search = on_host.moved(venue.move, functools.partial(kinked.search, run=run))
         solutions = kinked.solution(kinked.job(asked, method), search)
     if verbose:

@@ -57,6 +57,7 @@ class Rounds:
 
     lifting: Lifting
     use: Use
+    warm: bool  # Whether the user has given multipliers.
     lanes: tuple[int, ...] = ()
     varies: Request | None = None  # For a batch, this says which parts have the lanes' axis.
 
@@ -96,15 +97,20 @@ class Rounds:
             return run(self.call(job, now, which), self._flags(which), view)
 
         # A function that may be smooth is solved first, so that it need not pay for a review.
-        if not later and self.lifting.is_doubtful and not asked.start.warm:
+        if self.lifting.is_doubtful and not self.warm:
             now = _as_written(now, asked.max_steps)
             found[0] = solved(now, 0)
-            if not _any(each_lane(course.needs_review, asked, found[0]), lambda a: a):
+            doubted = each_lane(course.needs_review, asked, found[0])
+            if later:
+                now = _done_unless(doubted, now, found[0])
+            elif not _any(doubted, lambda a: a):
                 return now._replace(answer=found[0])
-        least = each_lane(least_sizes, model, asked.start)
+        # Under `jit` the sizes are found inside the loop, so that they too are skipped with it.
+        least = functools.partial(each_lane, least_sizes, model, asked.start)
+        least = least if later else functools.cache(least)
 
         def one_round(carry: tuple[Course, list[Solution]]) -> tuple[Course, list[Solution]]:
-            now = each_lane(course.review, asked, least, carry[0], *carry[1])
+            now = each_lane(course.review, asked, least(), carry[0], *carry[1])
             wanted = (later or _any(limit, lambda a: a >= 0) for limit in now.limits)
             return now, [solved(now, k) if due else carry[1][k] for k, due in enumerate(wanted)]
 
@@ -137,11 +143,7 @@ class Rounds:
             many = flags and tuple(jax.tree.leaves(flags.model))
             results.append(implicit.attached(solved, self.call(job, end, which), many))
 
-        def chosen(written: Array, lifted: Array) -> Array:
-            mask = jnp.expand_dims(end.by_lifting, range(len(self.lanes), written.ndim))
-            return jnp.where(mask, lifted, written)
-
-        return jax.tree.map(chosen, results[0], course.own_part(results[1]))
+        return _in_lanes(end.by_lifting, course.own_part(results[1]), results[0])
 
     def _flags(self, which: int) -> Any:
         """For a batch, a `Call` that says which parts have the lanes' axis."""
@@ -202,10 +204,24 @@ def _as_written(blank: Course, max_steps: Array) -> Course:
     count, unknown = blank.round, blank.level + np.nan
     return blank._replace(
         round=count + int(Round.WRITTEN),
-        limits=(count + int(max_steps), count - 1),
+        limits=(count + max_steps, count - 1),
         answer=replace(blank.answer, residuals=Residuals(unknown, unknown, unknown)),
         level=blank.level + np.inf,
     )
+
+
+def _done_unless(doubted: Array, now: Course, written: Solution) -> Course:
+    """Ends the lanes whose solution of the problem as written needs no review."""
+    skip = now.round * 0 - 1
+    done = now._replace(round=now.round * 0 + int(Round.DONE), limits=(skip, skip), answer=written)
+    return _in_lanes(doubted, now, done)
+
+
+def _in_lanes(mask: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
+    def leaf(a: Array, b: Array) -> Array:
+        return jnp.where(jnp.expand_dims(mask, range(mask.ndim, a.ndim)), a, b)
+
+    return jax.tree.map(leaf, chosen, otherwise)
 
 
 def _mapped(

@@ -44,7 +44,7 @@ def solve(
         call = Call(*given, planner.plan(model, method, use))
         run = audience.solve if audience else solving.one
         return implicit.differentiable(on_host.moved(move, run), call, None)
-    kinked = Rounds(lifting, use)
+    kinked = Rounds(lifting, use, bool(start.warm))
     search: Callable[..., Any] = functools.partial(kinked.search, run=_quiet_round)
     if audience:
         search = functools.partial(audience.search, kinked)

@@ -149,8 +149,8 @@ def allowances(e: Measurements, tol: Array, reduce: Reduce) -> tuple[Array, Arra
     scale = _trusted(e.scale, longest)
     # The terms are capped, so that multipliers which only cancel each other do not loosen the test.
     terms = slope + jnp.minimum(e.terms, _CANCELLATION * gradient_norm / e.scale)
-    # The multipliers' noise reaches a variable through its column of `J`. If the variable's scale is
-    # far too short, that column is tiny beside it, and the scale must not excuse a real slope.
+    # The multipliers' noise reaches a variable only through its column of `J`. Without that limit,
+    # a scale that is far too short would excuse a real slope.
     reach = jnp.minimum(1 / scale, _AMPLIFICATION * e.columns)
     noise = jnp.minimum(tol, _NOISE * eps) * (gradient_norm + hessian_norm) * reach
     summed = jnp.minimum(e.terms, _MOST_CANCELLATION * gradient_norm / e.scale)
