@@ -51,3 +51,7 @@ def test_a_barrier_that_has_pulled_the_iterates_uphill_falls():
 
 def test_mu_is_zero_only_without_inequalities():
     assert updated(gap=0.0).mu == 0 < updated(gap_left=0.0, convex=True).mu
+
+
+def test_the_lower_limit_does_not_raise_mu_above_the_gap():
+    assert 0 < updated(1e-70, gap=1e-70, primal=0.0).mu <= 1e-70

@@ -275,6 +275,13 @@ def test_says_why_not_long_before_the_limit(name, method):
     assert status.message in repr(solution)
 
 
+@pytest.mark.parametrize("name", ["a disc and a plane", "concave"])
+def test_the_accelerator_s_path_says_why_not_too(name, no_machine_code):
+    """XLA compiles the whole method for each problem, so only two of them are tried."""
+    problem, x0, status = UNSOLVABLE[name]
+    assert status_of(ap.solve(problem, x0)) == status
+
+
 def test_one_infeasible_lane_touches_no_other():
     problem = Problem(lambda x, b: x**2, lambda x, b: (1 - x, x - b))
     mixed = ap.solve_batch(problem, 0.0, [2.0, 0.0, 2.0], in_axes=(None, 0))

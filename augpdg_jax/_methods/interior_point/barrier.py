@@ -55,8 +55,9 @@ def update(old: Barrier, probe: Probe, scale: Array, convex: Array) -> Barrier:
     # fall.
     new = jnp.where(errors.primal <= tuned.SMALL, jnp.minimum(new, mu), new)
     new = jnp.where(probe.uphill, jnp.minimum(new, tuned.REDUCTION * mu), new)
-    # A lower limit on `mu` keeps the slacks from underflowing.
-    new = jnp.maximum(jnp.where(convex, mehrotra, new), eps**3)
+    # A lower limit on `mu` keeps the slacks from underflowing. It never exceeds the gap, since a
+    # step to a far larger gap would lose the slacks' change in rounding.
+    new = jnp.maximum(jnp.where(convex, mehrotra, new), jnp.minimum(eps**3, errors.gap))
     return Barrier(jnp.where(errors.gap > 0, new * scale, 0), old.monotone & ~convex)
 
 
