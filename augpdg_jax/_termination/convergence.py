@@ -23,8 +23,8 @@ _ROUNDING = 10
 # A multiplier may be wrong by this many units in the last place, because a linear solve produced
 # it.
 _NOISE = 100
-# Nearly dependent constraints may amplify that noise by this factor.
-_AMPLIFICATION = 10
+# In the allowance for that noise, a scale counts as at least this share of `least_length`.
+_LEAST_LENGTH = 0.1
 # The multipliers' noise excuses a residual of at most this many times the variable's own terms of
 # `J' y`.
 _NOISY_TERMS = 4
@@ -62,7 +62,7 @@ class Point(NamedTuple):
     gradient: Array  # The objective's gradient.
     residual: Array  # The Lagrangian's gradient.
     terms: Array  # The size of the terms that `J' y` sums.
-    # The size of each variable's column of `J`, in the active rows, each divided by its own size.
+    # The size of each variable's column of `J`, with each row divided by its own size.
     columns: Array
     held: Array  # Marks the variables that a bound holds.
     scale: Array  # The result of `scales.variable_scales`.
@@ -74,7 +74,8 @@ class Measurements(NamedTuple):
     residual: Array  # The Lagrangian's gradient, with zero where a bound holds the variable.
     gradient: Array
     terms: Array
-    columns: Array
+    # The constraints and the start both suggest at least this scale for each variable.
+    least_length: Array
     curvature: Array  # The product `|H| scale`.
     scale: Array
     first_slope: Array  # The objective's typical slope in each variable, at the start.
@@ -113,7 +114,7 @@ def measure(
         residual=jnp.where(held, 0, point.residual),
         gradient=point.gradient,
         terms=point.terms,
-        columns=point.columns,
+        least_length=jnp.minimum(1 / point.columns, first.variables),
         curvature=hessian(jnp.where(held, 0, scale)),
         scale=scale,
         first_slope=first.objective / first.variables,
@@ -149,10 +150,9 @@ def allowances(e: Measurements, tol: Array, reduce: Reduce) -> tuple[Array, Arra
     scale = _trusted(e.scale, longest)
     # The terms are capped, so that multipliers which only cancel each other do not loosen the test.
     terms = slope + jnp.minimum(e.terms, _CANCELLATION * gradient_norm / e.scale)
-    # The multipliers' noise reaches a variable only through its column of `J`. Without that limit,
-    # a scale that is far too short would excuse a real slope.
-    reach = jnp.minimum(1 / scale, _AMPLIFICATION * e.columns)
-    noise = jnp.minimum(tol, _NOISE * eps) * (gradient_norm + hessian_norm) * reach
+    # A huge variable that is still near zero has too short a scale, and its slope is no noise.
+    scale = jnp.maximum(scale, _LEAST_LENGTH * finite_or(e.least_length, 0))
+    noise = jnp.minimum(tol, _NOISE * eps) * (gradient_norm + hessian_norm) / scale
     summed = jnp.minimum(e.terms, _MOST_CANCELLATION * gradient_norm / e.scale)
     allowed = tol * terms + jnp.minimum(noise, _NOISY_TERMS * e.terms)
     share = jnp.minimum(tol, _ROUNDING * eps)

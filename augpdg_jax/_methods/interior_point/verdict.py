@@ -117,7 +117,7 @@ def _first_order(
 ) -> tuple[Residuals, Array, Array]:
     """The stopping test's residuals, the step's length, and the violation in the user's units."""
     system, values = here.system, here.values
-    active_weights = jnp.where(here.point.y != 0, e.weights, 0)
+    weights = jnp.where(values.rows > -jnp.inf, 1 / (e.scales.constraints + jnp.abs(e.rows)), 0)
     point = convergence.Point(
         x=here.point.x,
         y=here.point.y,
@@ -126,7 +126,7 @@ def _first_order(
         gradient=jnp.where(system.lower < system.upper, values.gradient, 0),
         residual=values.residual,
         terms=e.scales.terms,
-        columns=system.transposed(here.matrices, active_weights, "magnitude"),
+        columns=system.transposed(here.matrices, weights, "magnitude"),
         held=e.held,
         scale=e.scales.variables,
     )
