@@ -26,7 +26,7 @@ def _run_graph(graph, x, outputs, data, point):
     known = np.r_[data[plan.data], np.tile(plan.constants[:, None], LANES)].astype(point.dtype)
     tapes = Tape.of(plan.setup, 0, outputs[:0]), Tape.of(plan.main, len(known), plan.slots[outputs])
     # The arrays have spare room, so that graphs of all sizes share one compiled call.
-    tapes = [Tape(np.pad(t.code, (0, 2048 - len(t.code))), t.results) for t in tapes]
+    tapes = [Tape(*(np.pad(a, (0, 2048 - len(a))) for a in t[:2]), t.results) for t in tapes]
     known = np.pad(known, ((0, 64 - len(known)), (0, 0)))
     slots, like = np.zeros(512, np.int32), np.zeros((len(outputs), LANES), point.dtype)
     return native.call(_run, (), point, *tapes, slots, like, known, point)

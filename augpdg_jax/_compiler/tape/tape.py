@@ -12,8 +12,8 @@ from ..native.primitives import kernel
 from ..native.tables import table
 from .operations import CODES, OPERATIONS, Operation
 
-# A tape's code is a header, followed by one row for each instruction.
-_HEADER_LENGTH, _ROW_LENGTH = 2, 5
+# A tape's code has a row for each instruction, with the slots of its result and three operands.
+_ROW_LENGTH = 4
 
 # An instruction's form has three parts: the operation, whether its last operand is the previous
 # result (which is still in registers), and whether it stores its own result. Sums of products are
@@ -43,14 +43,19 @@ def _chained(rows: np.ndarray, used_once: np.ndarray) -> np.ndarray:
 
 
 class Tape(NamedTuple):
-    # The code holds the count of instructions, the first input's slot, and then the instructions.
+    # A run is a series of instructions of one form, for which the interpreter branches only once.
+    # This table holds the first input's slot and the count of runs. Each run's first row and form
+    # follow, and the count of rows comes last.
+    runs: Array | np.ndarray
     code: Array | np.ndarray
     results: Array | np.ndarray  # These are the slots in memory that hold the results.
 
     @classmethod
     def of(cls, instructions: np.ndarray, first: int, results: np.ndarray) -> "Tape":
         rows = _chained(instructions[:, :-1], instructions[:, -1] > 0)
-        return cls(table(np.r_[len(rows), first, rows.ravel()]), table(results))
+        starts = np.flatnonzero(np.diff(rows[:, 0], prepend=-1))
+        runs = np.r_[first, len(starts), np.c_[starts, rows[starts, 0]].ravel(), len(rows)]
+        return cls(table(runs), table(rows[:, 1:].ravel()), table(results))
 
     def start(self, data: Array, slots: int) -> Array:
         """Makes a new memory and runs the tape on `data` in it."""
@@ -62,16 +67,15 @@ class Tape(NamedTuple):
         return kernel(_run, settings, operands, [len(memory), *lengths], in_place=True)
 
 
-def _run(
-    k: Builder, inputs: int, outputs: int, code: Buffer, results: Buffer, *buffers: Buffer
-) -> None:
-    memory, first = buffers[-outputs - 1], code[1]
+def _run(k: Builder, inputs: int, outputs: int, *operands: Buffer) -> None:
+    runs, code, results, *buffers = operands
+    memory, first = buffers[-outputs - 1], runs[0]
     for array in buffers[:inputs]:
         for i in k.range(0, array.length):
             memory[first + i] = array[i]
         first += array.length
 
-    k.call(_execute, (), [code, memory])
+    k.call(_execute, (), [runs, code, memory])
     done: Index | int = 0
     for array in buffers[len(buffers) - outputs :]:
         for i in k.range(0, array.length):
@@ -79,16 +83,18 @@ def _run(
         done = array.length + done
 
 
-def _execute(k: Builder, code: Buffer, memory: Buffer) -> None:
+def _execute(k: Builder, runs: Buffer, code: Buffer, memory: Buffer) -> None:
     held = k.variable(0)
 
-    def apply(operation: Operation, reads: bool, writes: bool, row: Index) -> None:
-        operands = [memory[code[row + 2 + i]] for i in range(operation.operands - reads)]
-        result = operation.emit(k, *operands, *[held.get()] * reads)
-        held.set(result)
-        if writes:
-            memory[code[row + 1]] = result
+    def apply(operation: Operation, reads: bool, writes: bool, start: Index, stop: Index) -> None:
+        for number in k.range(start, stop):
+            row = number.opaque() * _ROW_LENGTH
+            operands = [memory[code[row + 1 + i]] for i in range(operation.operands - reads)]
+            result = operation.emit(k, *operands, *[held.get()] * reads)
+            held.set(result)
+            if writes:
+                memory[code[row]] = result
 
-    for i in k.range(0, code[0]):
-        row = i * _ROW_LENGTH + _HEADER_LENGTH
-        k.switch(code[row], [functools.partial(apply, *form, row) for form in _FORMS])
+    for number in k.range(0, runs[1]):
+        start, form, stop = (runs[number * 2 + i] for i in (2, 3, 4))
+        k.switch(form, [functools.partial(apply, *each, start, stop) for each in _FORMS])
