@@ -19,7 +19,7 @@ _EXTENSION_TYPE, _EXTENSION_METADATA, _METADATA_QUERY = 8, 24, 1
 _METADATA_MAJOR, _METADATA_MINOR, _METADATA_TRAITS = 24, 28, 32
 _BUFFER_DATA, _BUFFER_DIMENSIONS = 24, 40
 
-_engines: dict[str, Any] = {}  # which own the machine code
+_engines: dict[str, Any] = {}  # These own the machine code, which is freed with them.
 
 
 class Handler(NamedTuple):
@@ -80,7 +80,7 @@ def _handler(
     module = ir.Module()
     tile = ir.Function(module, ir.FunctionType(ir.VoidType(), [POINTER, INDEX, INDEX]), "tile")
     k = Builder(ir.IRBuilder(tile.append_basic_block()), dtype, width)
-    k.end_prologue()  # the entry block is for variables
+    k.end_prologue()  # The entry block holds only the variables.
     frame, number, thread = tile.args
 
     def part(offset: int, position: int, is_table: bool, which: Any = number) -> Buffer:

@@ -56,7 +56,7 @@ class Code(NamedTuple):
     """An object file for this processor."""
 
     data: bytes
-    imports: list[str]  # the functions that it needs from outside
+    imports: list[str]  # The code needs these functions from outside.
 
 
 @functools.cache

@@ -11,8 +11,9 @@ import numpy as np
 from .graph import CONSTANT, INPUT, UNKNOWN, VARYING, WEIGHT, Graph, Nodes, Unsupported
 from .operations import ADD, CODES, DIV, MUL, SUB
 
-_FOREVER = 2**40  # uses of a node whose slot is never given away
-_WINDOW = 8192  # instructions reordered together: more gives longer runs, and needs more slots
+_FOREVER = 2**40  # A node with this count of uses never gives its slot away.
+# This many instructions are reordered together. More would give longer runs, and need more slots.
+_WINDOW = 8192
 _SUMS = CODES["add_product"], CODES["sub_product"]
 
 
@@ -23,17 +24,18 @@ class Schedule(NamedTuple):
     the result has a single use. The last operand is repeated to make three.
     """
 
-    data: Nodes  # the inputs that are needed and do not vary
+    data: Nodes  # These are the inputs that are needed and do not vary.
     constants: np.ndarray
-    setup: np.ndarray  # the instructions that depend on those alone
+    setup: np.ndarray  # These instructions depend only on the data and the constants.
     main: np.ndarray
-    slots: np.ndarray  # each node's
+    slots: np.ndarray  # This holds each node's slot.
     size: int
 
 
 def schedule(graph: Graph, inputs: Nodes, outputs: Nodes, guard: bool) -> Schedule:
-    """Outputs that share their work should be neighbours: then few slots are in use at a time.
+    """Schedules the instructions that compute the outputs.
 
+    Outputs that share their work should be neighbours, so that few slots are in use at a time.
     With `guard`, a weight of zero cancels a NaN that it multiplies.
     """
     order, uses = _depth_first(graph, outputs.tolist())
@@ -90,7 +92,7 @@ def _depth_first(graph: Graph, outputs: list[int]) -> tuple[list[int], list[int]
 
 
 def _instructions(graph: Graph, nodes: Nodes, uses: np.ndarray, guard: bool) -> np.ndarray:
-    """Rows of nodes. A product that only one sum uses becomes part of that sum."""
+    """Makes a row for each node. A product that only one sum uses becomes part of that sum."""
     operation, left, right, depends = map(
         np.array, (graph.operation, graph.left, graph.right, graph.depends)
     )
@@ -113,8 +115,10 @@ def _instructions(graph: Graph, nodes: Nodes, uses: np.ndarray, guard: bool) -> 
 
 
 def _in_runs(rows: np.ndarray, uses: list[int]) -> np.ndarray:
-    """Reorders nearby rows so that independent ones of one operation follow each other, which a
-    processor predicts and overlaps. A sum of products stays together."""
+    """Reorders nearby rows, so that independent rows of one operation follow each other.
+
+    The interpreter branches once for such a run. A sum of products stays together.
+    """
     levels, groups = [0] * len(uses), []
     previous, floor, level, group = -1, 0, 0, 0
     for index, (code, result, a, b, c) in enumerate(zip(*rows.T.tolist(), strict=True)):
