@@ -69,11 +69,11 @@ def optimised_solvers():
 
 @pytest.fixture(autouse=True)
 def compile_cheaply(request, cheap_options, optimised_solvers):
-    """An option that the package itself gives to XLA still holds."""
+    """The package's other requests to XLA still hold."""
     usual = compiler.get_compile_options
 
     def cheap(*args, env_options_overrides=None, **kwargs):
-        options = cheap_options | (env_options_overrides or {})
+        options = (env_options_overrides or {}) | cheap_options
         return usual(*args, env_options_overrides=options, **kwargs)
 
     with pytest.MonkeyPatch.context() as patch:

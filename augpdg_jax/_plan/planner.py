@@ -25,9 +25,9 @@ from .plan import Plan, Reasons, Route, Stage
 from .widths import Batch
 
 _ADVICE = "Use Newton(dense=False) or the default method, which need no matrix."
-# So many lanes of fixed steps are in work at once, in a call that runs now and under `jit`. More
-# spread the cost of a visit, and of starting threads. Fewer cost less while one lane goes on alone.
-_STRAIGHT_VISIT, _STRAIGHT_STAGED = 64, 256
+# This many lanes of fixed steps are in work at once. More would spread the cost of a call, and of
+# starting threads. Fewer would cost less while one lane goes on alone.
+_STRAIGHT_LANES = 256
 
 
 class Use(NamedTuple):
@@ -109,13 +109,14 @@ def _for_fixed_steps(model: Model, method: AugPDG, use: Use, why: str) -> Plan:
     arrays = _for_lanes(model, [(method, None)], use, why, reason)
     if recurrence is None:
         return arrays
-    visit = min(_STRAIGHT_VISIT, arrays.chunk)
-    stage = Stage(None, Route.STRAIGHT, _STRAIGHT_STAGED, visit, recurrence=recurrence)
+    # A chunk is one visit, so XLA need not compile the code that moves lanes into free slots.
+    chunk = min(_STRAIGHT_LANES, arrays.chunk)
+    stage = Stage(None, Route.STRAIGHT, _STRAIGHT_LANES, chunk, recurrence=recurrence)
     reasons = replace(arrays.reasons, evaluator=f"straight-line code, since {reason}")
     if use.batch:
         lanes = straight.tile_width(recurrence)
         reasons = replace(reasons, tile=f"{lanes} lanes, since those fill the vector registers")
-    return replace(arrays, stages=(stage,), reasons=reasons)
+    return replace(arrays, stages=(stage,), chunk=chunk, reasons=reasons)
 
 
 def _require(model: Model, what: str, workspace: int, advice: str) -> None:

@@ -240,7 +240,9 @@ class _Run:
         branch = jnp.where(onward, 0, jnp.where(decision.status == RUNNING, 1, 2))
         state = jax.lax.switch(branch, [rescale, restart, lambda: state])
         # The method's own estimate times the next check, calibrated by this one if it is near.
-        near = (errors.worst < _CALIBRATED * tol) & jnp.isfinite(signals.error)
+        # A fixed step's estimate is in the user's units, so it means nothing until calibrated.
+        near = (errors.worst < _CALIBRATED * tol) | (not method.safeguarded)
+        near &= jnp.isfinite(signals.error)
         target = jnp.where(near, signals.error / decision.excess, tol) / _OVERSHOOT
         due = ~onward | (steps >= self._limit)
         return Carry(state, best._replace(steps=steps), history, target, due)
