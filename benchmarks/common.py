@@ -36,8 +36,13 @@ def best(*functions: Callable[[], Any], repeats: int = 5) -> list[Timing]:
 
     The functions take turns, so that noise affects them all alike.
     """
-    rounds = [[once(function) for function in functions] for _ in range(repeats + 1)][1:]
-    return [min(runs, key=lambda run: run.seconds) for runs in zip(*rounds, strict=True)]
+    for function in functions:
+        once(function)
+    quickest = list(map(once, functions))
+    for _ in range(repeats - 1):
+        for index, function in enumerate(functions):
+            quickest[index] = min(quickest[index], once(function), key=lambda run: run.seconds)
+    return quickest
 
 
 def isolated(function: Callable[..., Any], *arguments: Any) -> Any:

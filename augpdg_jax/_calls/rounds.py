@@ -106,7 +106,7 @@ class Rounds:
             elif not _any(doubted, lambda a: a):
                 return now._replace(answer=found[0])
         # Under `jit` the sizes are found inside the loop, so that they too are skipped with it.
-        least = functools.partial(each_lane, least_sizes, model, asked.start)
+        least: Callable[[], Array] = functools.partial(each_lane, least_sizes, model, asked.start)
         least = least if later else functools.cache(least)
 
         def one_round(carry: tuple[Course, list[Solution]]) -> tuple[Course, list[Solution]]:

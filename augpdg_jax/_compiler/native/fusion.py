@@ -142,6 +142,7 @@ class _Position:
     def __init__(self, strip: Builder, number: Index, strips: int) -> None:
         """`number` counts the strips from the array's start, and each entry has `strips`."""
         self.strip, self._number = strip, number
+        self._part: Index | int
         self.index, self._part = divmod(number, strips) if strips > 1 else (number, 0)
         self._known: dict[Node, Vector] = {}
 
