@@ -106,8 +106,13 @@ def ours(case: Case, x: jax.Array, lam: jax.Array, straight: bool) -> Callable[[
 def trajectories(name: str, count: int) -> list[str]:
     case = CASES[name]
     (x, lam), plain = starts(case, count), plain_jax(case)
-    runs = [ours(case, x, lam, True), ours(case, x, lam, False), lambda: plain(x, lam)]
-    timings = common.best(*runs, *([in_c(x, lam)] if name == "section4" else []))
+    # The quick runs take turns apart from the slow ones. A virtual machine may take back memory
+    # that has been free for a second, and the results would then pay to get it again.
+    straight, *by_hand = common.best(
+        ours(case, x, lam, True), *([in_c(x, lam)] if name == "section4" else []), repeats=8
+    )
+    slow = common.best(ours(case, x, lam, False), lambda: plain(x, lam), repeats=2)
+    timings = [straight, *slow, *by_hand]
     for timing in timings:
         end = timing.result.x[:, -1] if isinstance(timing.result, ap.Trajectory) else timing.result
         np.testing.assert_allclose(end, timings[2].result, atol=1e-10)
@@ -136,12 +141,16 @@ def first_call(name: str, straight: bool) -> str:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--starts", type=int, default=131_072, help="a multiple of 256")
-    count = parser.parse_args().starts
+    parser.add_argument("--no-solves", action="store_true", help="time only the trajectories")
+    options = parser.parse_args()
+    count = options.starts
     if count < 256 or count % 256:
         parser.error("--starts must be a positive multiple of 256")
     common.header()
     columns = ["problem", "ours", "our array code", "`jit(vmap(scan))`", "C"]
     common.table(columns, [trajectories(name, count) for name in CASES])
+    if options.no_solves:
+        parser.exit()
     rows = [
         [*solves(name, count // 32), *(common.isolated(first_call, name, a) for a in (True, False))]
         for name in CASES
