@@ -13,7 +13,7 @@ from jax import Array
 from .._compiler.tracing.cache import compiled
 from .._core import settings
 from .._core.arrays import PyTree, is_readable
-from .._core.lanes import Shared, split
+from .._core.lanes import Shared, select_lanes, split
 from .._core.solution import Multipliers, Residuals, Solution, Status
 from .._kinks import course, lifting
 from .._kinks.course import Course, Request, Round
@@ -143,7 +143,7 @@ class Rounds:
             many = flags and tuple(jax.tree.leaves(flags.model))
             results.append(implicit.attached(solved, self.call(job, end, which), many))
 
-        return _in_lanes(end.by_lifting, course.own_part(results[1]), results[0])
+        return select_lanes(end.by_lifting, course.own_part(results[1]), results[0])
 
     def _flags(self, which: int) -> Any:
         """For a batch, a `Call` that says which parts have the lanes' axis."""
@@ -214,14 +214,7 @@ def _done_unless(doubted: Array, now: Course, written: Solution) -> Course:
     """Ends the lanes whose solution of the problem as written needs no review."""
     skip = now.round * 0 - 1
     done = now._replace(round=now.round * 0 + int(Round.DONE), limits=(skip, skip), answer=written)
-    return _in_lanes(doubted, now, done)
-
-
-def _in_lanes(mask: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
-    def leaf(a: Array, b: Array) -> Array:
-        return jnp.where(jnp.expand_dims(mask, range(mask.ndim, a.ndim)), a, b)
-
-    return jax.tree.map(leaf, chosen, otherwise)
+    return select_lanes(doubted, now, done)
 
 
 def _mapped(

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from .arrays import PyTree
@@ -41,3 +42,12 @@ def split(tree: PyTree, batched: PyTree) -> tuple[Shared, list[Array]]:
     pairs = list(zip(leaves, flags, strict=True))
     shared = Shared(structure, [None if own else leaf for leaf, own in pairs])
     return shared, [leaf for leaf, own in pairs if own]
+
+
+def select_lanes(mask: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
+    """Takes `chosen` in the lanes where the mask is true. Each leaf has the mask's axes first."""
+
+    def leaf(a: Array, b: Array) -> Array:
+        return jnp.where(jnp.expand_dims(mask, range(mask.ndim, a.ndim)), a, b)
+
+    return jax.tree.map(leaf, chosen, otherwise)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from .._core.arrays import PyTree
-from .._core.lanes import Shared
+from .._core.lanes import Shared, select_lanes
 
 _NO_LIMIT = np.int32(np.iinfo(np.int32).max)
 
@@ -149,11 +149,7 @@ def _advance_all(
     real = state.busy | (wanted & (state.taken == 0))
     slots = Slots(real, ~state.busy, state.results, limit, jnp.bool(False))
     found = worker.advance(shared, own, slots, state.memory)
-
-    def kept(new: Array, old: Array) -> Array:
-        return jnp.where(jnp.expand_dims(real, range(1, old.ndim)), new, old)
-
-    results = jax.tree.map(kept, found.results, state.results)
+    results = select_lanes(real, found.results, state.results)
     lanes, taken = jnp.arange(len(real), dtype=jnp.int32), jnp.sum(wanted, dtype=jnp.int32)[None]
     return State(real & found.running, lanes, taken, found.memory, results), found.passes
 
