@@ -26,13 +26,33 @@ def test_data_changed_between_calls():
     assert_solved(ap.solve(problem, 0.0), 2)
 
 
-def test_a_changed_derivative_rule_is_noticed():
+def with_forward_rule(centre):
+    square = jax.custom_jvp(lambda x: x**2)
+    square.defjvp(lambda x, dx: (square(x[0]), 2 * (x[0] - centre) * dx[0]))
+    return square
+
+
+def with_an_array_in_the_rule(centre):
+    square, centres = jax.custom_jvp(lambda x: x**2), np.full(2, centre)
+    square.defjvp(lambda x, dx: (square(x[0]), (x[0] - centres).sum() * dx[0]))
+    return square
+
+
+def with_reverse_rule(centre):
+    square = jax.custom_vjp(lambda x: x**2)
+    square.defvjp(lambda x: (square(x), x), lambda x, weight: (2 * (x - centre) * weight,))
+    return square
+
+
+@pytest.mark.parametrize("make", [with_forward_rule, with_an_array_in_the_rule, with_reverse_rule])
+def test_a_changed_derivative_rule_is_noticed(make, compilations):
     def solve(centre):
-        square = jax.custom_jvp(lambda x: x**2)
-        square.defjvp(lambda x, dx: (square(x[0]), 2 * (x[0] - centre) * dx[0]))
-        return ap.trajectory(Problem(square), 0.0, steps=1, method=ap.AugPDG(0.5, 1)).x[1]
+        return ap.trajectory(Problem(make(centre)), 0.0, steps=1, method=ap.AugPDG(0.5, 1)).x[1]
 
     assert (solve(1.0), solve(3.0)) == (1, 3)
+    compilations.clear()
+    assert solve(1.0) == 1
+    assert not compilations
 
 
 @pytest.mark.parametrize("method", [ap.Auto(), ap.AugPDG(0.2, 1.0)], ids=str)

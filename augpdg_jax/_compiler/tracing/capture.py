@@ -39,7 +39,7 @@ def capture(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[Code, 
     key, places = reader.read(raw.body, top=True)
     literals = {dtype: np.array(values, dtype) for dtype, values in reader.literals.items()}
     constants: list[Any] = [*reader.arrays, *literals.values()]
-    rules = _derivative_key(raw) if reader.has_custom_rule else None
+    rules = _rules_key(raw, reader.custom_calls)
 
     def hoisted(constants: list[Array], *leaves: Array) -> PyTree:
         vectors = dict(zip(literals, constants[len(reader.arrays) :], strict=True))
@@ -78,7 +78,8 @@ class _Reader:
     """Reads a jaxpr into a key, and collects the numbers that the key leaves out."""
 
     def __init__(self, hoist: bool = True) -> None:
-        self.hoist, self.has_custom_rule = hoist, False
+        self.hoist = hoist
+        self.custom_calls: list[Any] = []
         self.arrays: list[Any] = []
         self.literals: dict[np.dtype, list[Any]] = {}
 
@@ -119,7 +120,7 @@ class _Reader:
             return tuple(params[name] for name in _SETTINGS.get(equation.primitive.name, ()))
         # A custom rule is a new object in every trace, so it cannot be part of the key.
         if equation.primitive.name in custom_rules.CUSTOM_CALLS:
-            self.has_custom_rule = True
+            self.custom_calls.append(equation)
             return self._setting(params["call_jaxpr"])
         return tuple((name, self._setting(value)) for name, value in params.items())
 
@@ -127,7 +128,7 @@ class _Reader:
         if isinstance(value, Jaxpr | ClosedJaxpr):
             reader = _Reader(hoist=False)
             key = reader.read(Body.of(value))[0]
-            self.has_custom_rule |= reader.has_custom_rule
+            self.custom_calls += reader.custom_calls
             return key
         if isinstance(value, tuple | list):
             return tuple(map(self._setting, value))
@@ -172,8 +173,14 @@ def is_matrix(array: Any) -> bool:
     return sum(length > 1 for length in array.shape) > 1
 
 
-def _derivative_key(code: Code) -> Hashable:
-    """A key for the function's custom derivative rules, made by tracing its derivative."""
+def _rules_key(code: Code, calls: Sequence[Any]) -> Hashable:
+    """A key for the derivative rules of the function's custom calls.
+
+    Tracing the rules alone is much the quicker way. If that fails, the whole derivative is traced.
+    """
+    rules = list(map(custom_rules.forward_rule, calls))
+    if all(rules):
+        return tuple(_Reader(hoist=False).read(rule)[0] for rule in filter(None, rules))
     jaxpr, count = code.body.jaxpr, len(code.body.constants)
 
     def function(*values: Array) -> list[Array]:

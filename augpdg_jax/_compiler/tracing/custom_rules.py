@@ -52,6 +52,18 @@ def derivative(function: Function, arguments: Sequence[Any], constants: int = 0)
     return None
 
 
+def forward_rule(equation: Any) -> Body | None:
+    """A trace of a `custom_jvp`'s rule, or `None` if the call has no such rule that can be read."""
+    try:
+        arguments = len(equation.invars) - equation.params["num_consts"]
+        # JAX keeps this trace for the derivatives that follow, so it must have full precision.
+        with jax.default_matmul_precision("highest"):
+            rule = equation.params["jvp_jaxpr_fun"].call_wrapped(*[False] * arguments)
+        return Body(rule[0], rule[1])
+    except Exception:  # The user's rule may raise anything, and so may another version of JAX.
+        return None
+
+
 def bind(equation: Any, inputs: list[Any]) -> Sequence[Any]:
     """Applies an operation. The products in its derivatives of any order have full precision."""
 
