@@ -93,6 +93,27 @@ def reaction_rates() -> Case:
     return Case(ap.Problem(misfit, lower=0, upper=10), np.ones(3))
 
 
+def pendulums(count: int = 300, steps: int = 7) -> Case:
+    """A pendulum's gravity, damping and torque, fitted through unrolled Runge-Kutta steps."""
+    rng = np.random.default_rng(0)
+    starts = rng.normal(size=(2, count))
+
+    def swing(p: jax.Array) -> jax.Array:
+        def slope(s: jax.Array) -> jax.Array:
+            return jnp.stack([s[1], p[2] - p[0] * jnp.sin(s[0]) - p[1] * s[1]])
+
+        s = jnp.asarray(starts)
+        for _ in range(steps):
+            a = slope(s)
+            b = slope(s + 0.05 * a)
+            c = slope(s + 0.05 * b)
+            s += (a + 2 * b + 2 * c + slope(s + 0.1 * c)) / 60
+        return s
+
+    seen = np.asarray(swing(jnp.array([1.5, 0.3, 0.2]))) + rng.normal(0, 0.01, starts.shape)
+    return Case(ap.Problem(lambda p: jnp.sum((swing(p) - seen) ** 2), lower=0), np.ones(3))
+
+
 def lowest_mode(springs: int = 10) -> Case:
     """The least total stiffness that keeps a chain's lowest eigenvalue at 1."""
     stretch = np.eye(springs) - np.eye(springs, k=-1)
@@ -198,6 +219,7 @@ PROBLEMS: dict[str, Callable[[], Case]] = {
         poisson_regression,
         gaussian_process,
         reaction_rates,
+        pendulums,
         lowest_mode,
         low_pass,
         network_control,

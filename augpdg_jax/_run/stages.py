@@ -64,14 +64,14 @@ def worker(
 def program(stage: Stage, shared: Shared, own: list[Array], wanted: Any) -> Program:
     """For a stage that runs now."""
     call, options = shared.fill(own), Options()
-    accelerator = call.plan.placement.accelerator
+    accelerator, taped = call.plan.placement.accelerator, stage.route is Route.NATIVE
     lane: list[Any] = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in own]
     if not (accelerator or stage.route is Route.LOCKSTEP):
         if not wanted.ndim:
             small = call.plan.backend is None and xla_cpu.is_at_most(call.model, _SMALL)
-            options = xla_cpu.quick_compilation(call.model, optimised=not small)
+            options = xla_cpu.quick_compilation(call.model, not small, taped)
         elif call.plan.backend:
-            options = xla_cpu.around_native_tiles(call.model, stage.route is Route.NATIVE)
+            options = xla_cpu.around_native_tiles(call.model, taped)
         else:
             options = xla_cpu.without_library((shared, lane))
     # The steps between two checks of a small lane take no time that anyone would notice. But on an

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.experimental import xla_metadata
+from jax.extend.core import Literal, jaxprs_in_params
 
 from .._compiler.tracing.cache import Options
 from .._compiler.tracing.code import Code, trace
@@ -22,10 +23,14 @@ from .._problem.program import Program
 _VERSION, _TESTED = jax.__version_info__[:3], ((0, 10), (0, 12))
 # For arrays with more entries than this, XLA's library kernels and threads are faster.
 _LARGEST_ARRAY = 20_000
-# Fused loops, and version 0.10's quicker compilation, use an older code generator, which can take
-# many minutes on long scalar code. So the older generator is used only up to these counts of
-# operations, for a problem and for a whole solver.
-_LONGEST_PROBLEM, _LONGEST_SOLVER = 150, 9000
+# Fused loops, and version 0.10's quicker compilation, use an older code generator. It is given no
+# code with more operations than this.
+_LONGEST = 9000
+# XLA's fusion copies a chain of cheap operations into each kernel that reads a link of it. In the
+# derivatives of an unrolled loop that takes minutes, so chains longer than this are not fused.
+_LONGEST_CHAIN = 60
+# The names of the operations that end such a chain begin like this.
+_CHAIN_ENDS = ("bcoo_", "conv_", "cum", "dot_general", "fft", "reduce_", "scatter", "sort")
 _LIBRARY_SIZE = 4096  # XLA hands a reduction of this many entries or more to its kernel library.
 
 _FUSING_VERSION = (0, 10, 2)
@@ -63,9 +68,30 @@ def _is_small(tree: PyTree, limit: int) -> bool:
     return sum(leaf.size for leaf in jax.tree.leaves(tree)) <= limit
 
 
-def _older_generator(program: Program, longest: int = _LONGEST_PROBLEM) -> Options:
-    length = sum(len(code.operations) for code in program.code.values())
-    wanted = _VERSION[:2] == (0, 10) and length <= longest
+def _longest_chain(jaxpr: Any) -> int:
+    """The most cheap operations that follow one another, here or in any loop or branch."""
+    lengths: dict[Any, int] = {}
+    longest = 0
+    for equation in jaxpr.eqns:
+        if inner := list(jaxprs_in_params(equation.params)):
+            longest = max(longest, *map(_longest_chain, inner))
+        elif not equation.primitive.name.startswith(_CHAIN_ENDS):
+            given = (lengths.get(v, 0) for v in equation.invars if not isinstance(v, Literal))
+            lengths.update(dict.fromkeys(equation.outvars, 1 + max(given, default=0)))
+    return max(longest, *lengths.values(), 0)
+
+
+@functools.lru_cache(32)
+def _kernels(program: Program, taped: bool) -> Options:
+    """Options for the way of making kernels that compiles these functions soonest.
+
+    If the functions are on a tape, XLA compiles only their work on the data, and no derivatives.
+    """
+    codes = program.code.values()
+    if not taped and max(_longest_chain(code.body.jaxpr) for code in codes) > _LONGEST_CHAIN:
+        return (("xla_disable_hlo_passes", "fusion"),)
+    length = sum(len(code.operations) for code in codes)
+    wanted = _VERSION[:2] == (0, 10) and length <= _LONGEST
     return (("xla_cpu_use_fusion_emitters", False),) if wanted else ()
 
 
@@ -74,7 +100,7 @@ def is_at_most(model: Model, numbers: int) -> bool:
     return _is_small(model, numbers - model.size)
 
 
-def quick_compilation(model: Model, optimised: bool) -> Options:
+def quick_compilation(model: Model, optimised: bool, taped: bool = False) -> Options:
     """Options that make XLA optimise less, since a single solve mostly waits for compilation.
 
     Unless `optimised` is true, XLA's backend does not optimise at all.
@@ -82,15 +108,12 @@ def quick_compilation(model: Model, optimised: bool) -> Options:
     if _VERSION[:2] not in _TESTED:
         return ()
     level = "xla_backend_optimization_level", int(optimised)
-    return _known(level, *_older_generator(model.program))
+    return _known(level, *_kernels(model.program, taped))
 
 
 def around_native_tiles(model: Model, taped: bool) -> Options:
-    """Options for a batch whose steps run as native code.
-
-    If the functions are on a tape, XLA compiles only their work on the data, so they may be longer.
-    """
-    return _known(*_older_generator(model.program, _LONGEST_SOLVER if taped else _LONGEST_PROBLEM))
+    """Options for a batch whose steps run as native code."""
+    return _known(*_kernels(model.program, taped)) if _VERSION[:2] in _TESTED else ()
 
 
 def without_library(lane: PyTree) -> Options:
@@ -113,7 +136,7 @@ def can_fuse(code: Code, library: bool) -> bool:
         return name in _INLINE and size < (_LIBRARY_SIZE if library else _LARGEST_ARRAY)
 
     operations = code.operations if _VERSION == _FUSING_VERSION else []
-    return 0 < len(operations) <= _LONGEST_SOLVER and all(map(inline, operations))
+    return 0 < len(operations) <= _LONGEST and all(map(inline, operations))
 
 
 def fused_loop(

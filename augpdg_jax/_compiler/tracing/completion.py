@@ -26,10 +26,11 @@ Jacobian = Callable[[Function, int], Function]
 # JAX differentiates these operations to any order. A function with any other operation has to be
 # tried, which costs a trace of its second derivative.
 _COMPLETE = REGULAR | frozenset(
-    """abs acos and asin atan atan2 cond cosh div dynamic_update_slice eq erf exp expm1 ge gt
-    integer_pow is_finite le log log1p logistic max min ne not or pow reduce_and reduce_max
-    reduce_min reduce_or reduce_prod rsqrt scan scatter sign sinh sqrt stop_gradient
-    tan""".split()  # noqa: SIM905
+    """abs acos and asin atan atan2 cholesky clamp cond cosh custom_linear_solve div
+    dynamic_update_slice eq erf exp expm1 floor ge gt integer_pow is_finite le log log1p logistic
+    lt_to lu max min ne not or platform_index pow reduce_and reduce_max reduce_min reduce_or
+    reduce_prod rsqrt scan scatter sign sinh sort sqrt stop_gradient tan
+    triangular_solve""".split()  # noqa: SIM905
 )
 # The relative step of a difference is this many times `sqrt(eps)`. It is longer than the
 # textbook's, because a long computation has more noise than one rounding.
