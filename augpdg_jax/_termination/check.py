@@ -96,28 +96,33 @@ def check(
     first_objective = jnp.where(is_first, local.objective, old.seen.first_objective)
 
     # Is there a certificate, or a reason to restart?
-    infeasible, unbounded = _certificates(model, at, feasible, old)
+    infeasible = _is_infeasible(model, at, feasible, old)
     above = is_kkt & (local.objective > old.seen.cutoff) & ~restoring
     worse = above & ~old.seen.worse & ~at.at_stage_limit
     candidate = is_kkt & ~restoring & ~worse & ~old.progress.solved
     degenerate, descent = _is_no_minimum(model, goal, at, candidate)
     degenerate |= candidate & above & _is_plateau(local) & ~descent.found
-    diverging, ray = restarts.diverging(
-        model, local, errors.residuals.feasibility, starts, first_objective, old.restarts.ray
-    )
-    why = Reasons(
-        infeasible=infeasible & (~old.seen.infeasible | evidence.may_be_local(model, local)),
-        nonfinite=~errors.finite,
-        degenerate=degenerate,
-        saddle=descent.found,
-        worse_than_start=worse,
-        diverging=diverging & ~restoring,
-        restored=restoring & feasible,
-    )
-    why = Reasons(*(reason & method.safeguarded for reason in why))
-    wanted, new_start, planned = restarts.plan(
-        model, why, local.x, descent.x, ray, starts, old.restarts
-    )
+    # A method with no safeguard never restarts, and so never tries a ray. None of that is compiled.
+    unbounded = diverging = wanted = jnp.bool(False)
+    new_start, planned = local.x, old.restarts
+    if method.safeguarded:
+        unbounded = _is_unbounded(model, local, feasible, old.restarts)
+        far, ray = restarts.diverging(
+            model, local, errors.residuals.feasibility, starts, first_objective, old.restarts.ray
+        )
+        diverging = far & ~restoring
+        why = Reasons(
+            infeasible=infeasible & (~old.seen.infeasible | evidence.may_be_local(model, local)),
+            nonfinite=~errors.finite,
+            degenerate=degenerate,
+            saddle=descent.found,
+            worse_than_start=worse,
+            diverging=diverging,
+            restored=restoring & feasible,
+        )
+        wanted, new_start, planned = restarts.plan(
+            model, why, local.x, descent.x, ray, starts, old.restarts
+        )
     restart, refused = wanted & ~at.at_stage_limit, degenerate | descent.found
 
     # Has it converged?
@@ -125,7 +130,7 @@ def check(
     raw = largest(kkt.violations(model, local.rows)) * method.safeguarded
     excess = progress.excess(errors.worst, raw, method.polish, tol)
     score = jnp.where(solved, progress.solved_score(excess), errors.score)
-    score = jnp.where(restoring | worse | refused | (why.diverging & ~solved), jnp.inf, score)
+    score = jnp.where(restoring | worse | refused | (diverging & ~solved), jnp.inf, score)
     now = old.progress.after(score)
 
     failure = first(
@@ -160,30 +165,29 @@ def check(
         cutoff=jnp.where(feasible_start, local.objective + _margin(local, tol), old.seen.cutoff),
         worse=old.seen.worse | worse,
         infeasible=old.seen.infeasible | infeasible,
-        feasible=old.seen.feasible | (feasible & errors.finite & ~why.diverging),
+        feasible=old.seen.feasible | (feasible & errors.finite & ~diverging),
         multipliers=local.y,
     )
     now = now._replace(score=jnp.where(worse | refused, jnp.inf, now.score))
     return Decision(status, keep, restart, new_start, excess), History(now, planned, seen)
 
 
-def _certificates(model: Model, at: Snapshot, feasible: Array, old: History) -> tuple[Array, Array]:
-    """Whether the point proves the problem infeasible, and whether it proves it unbounded.
-
-    Each proof costs derivative products, so it is tried only when there is reason to expect it.
-    """
-    ray = old.restarts.ray
-    infeasible = _if_constrained(
+def _is_infeasible(model: Model, at: Snapshot, feasible: Array, old: History) -> Array:
+    """The proof costs derivative products, so it is tried only when the solve makes no progress."""
+    return _if_constrained(
         model,
         ~feasible & ((old.progress.fruitless > 0) | (at.failure != RUNNING)),
         lambda: evidence.infeasible(model, at.local, old.seen.multipliers),
     )
-    unbounded = jax.lax.cond(
-        old.restarts.restoring & feasible,
-        lambda: evidence.unbounded(model, at.local, ray.direction, ray.level),
+
+
+def _is_unbounded(model: Model, local: LocalScaling, feasible: Array, old: Restarts) -> Array:
+    """The ray of iterates that have diverged is tried once a feasible point has been found."""
+    return jax.lax.cond(
+        old.restoring & feasible,
+        lambda: evidence.unbounded(model, local, old.ray.direction, old.ray.level),
         lambda: jnp.bool(False),
     )
-    return infeasible, unbounded
 
 
 def _is_no_minimum(
