@@ -17,6 +17,9 @@ from .._methods.method import Line
 from . import xla_cpu
 from .queue import Progress, Slots
 
+# A part of a task takes one lane's arguments, its slot and its memory.
+_Part = Callable[[PyTree, Slots, PyTree], PyTree]
+
 
 @dataclass(frozen=True)
 class Once:
@@ -48,24 +51,29 @@ class EachLane:
         return jax.tree.map(lambda a: jnp.zeros((self.slots, *a.shape), a.dtype), shapes)
 
     def advance(self, shared: Shared, own: list[Array], slots: Slots, memory: PyTree) -> Progress:
-        def one(shared: Shared, limits: tuple[Array, Array], lane: PyTree) -> Progress:
+        found = self.each(self.task.advance, shared, own, slots, memory)
+        return found._replace(passes=jnp.max(found.passes))
+
+    def each(
+        self, part: _Part, shared: Shared, own: list[Array], slots: Slots, memory: PyTree
+    ) -> PyTree:
+        """Applies one part of the task to every slot."""
+
+        def one(shared: Shared, limits: tuple[Array, Array], lane: PyTree) -> PyTree:
             own, slot, memory = lane
-            return self.task.advance(shared.fill(own), Slots._make((*slot, *limits)), memory)
+            return part(shared.fill(own), Slots._make((*slot, *limits)), memory)
 
         common, lanes = (shared, slots[3:]), (own, slots[:3], memory)
         first = jax.tree.map(lambda array: array[0], lanes)
-        if self.slots == 1:
-            with jax.default_matmul_precision("highest"):
-                found = jax.tree.map(lambda array: array[None], one(*common, first))
-        elif not self.accelerator:
-            with jax.default_matmul_precision("highest"):
-                found = jax.lax.map(functools.partial(one, *common), lanes)
-        else:
+        if self.accelerator and self.slots > 1:
             code = trace(one, *common, first)
-            found = jax.vmap(
+            return jax.vmap(
                 lambda lane: _branchless(code.body, code.output, *jax.tree.leaves((common, lane)))
             )(lanes)
-        return found._replace(passes=jnp.max(found.passes))
+        with jax.default_matmul_precision("highest"):
+            if self.slots == 1:
+                return jax.tree.map(lambda array: array[None], one(*common, first))
+            return jax.lax.map(functools.partial(one, *common), lanes)
 
     def loop(self, function: Callable[..., PyTree], data: PyTree, carry: PyTree) -> PyTree:
         if self.accelerator:

@@ -5,14 +5,14 @@ stopping test costs many steps, so an inner loop runs between two checks.
 """
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.arrays import first, select
+from .._core.arrays import PyTree, first, select
 from .._core.solution import RUNNING, Outcome, Residuals, Solution, Status
 from .._methods.auto import Auto
 from .._methods.method import LaneMethod, Line
@@ -80,12 +80,17 @@ class Steps:
         return jax.eval_shape(begin)
 
     def advance(self, call: Call, slot: Slots, memory: tuple[_Origin, Carry]) -> Progress:
+        if self.pausing is not Pausing.STEPS_ALONE:
+            memory = self.entered(call, slot, memory)
+        return self.resumed(call, slot, memory)
+
+    def entered(self, call: Call, slot: Slots, memory: PyTree) -> tuple[_Origin, Carry]:
+        """The slot's memory, which is set up anew if its lane is fresh."""
+        return jax.lax.cond(slot.fresh, lambda: self._begin(call, slot), lambda: memory)
+
+    def resumed(self, call: Call, slot: Slots, memory: tuple[_Origin, Carry]) -> Progress:
         checks, steps = (self.pausing is not a for a in (Pausing.STEPS_ALONE, Pausing.CHECKS_ALONE))
         origin, carry = memory
-        if checks:
-            origin, carry = jax.lax.cond(
-                slot.fresh, lambda: self._begin(call, slot), lambda: memory
-            )
         run = _Run(call, self._method(call), origin, self.stage.cap)
 
         def goes_on(now: tuple[Carry, Array]) -> Array:
@@ -158,7 +163,10 @@ def _whole(call: Call) -> Model:
 
 
 def _model(call: Call) -> Model:
-    return without_fixed(_whole(call))
+    """The checks differentiate the functions in a dozen places, which share one trace of them."""
+    model = _whole(call)
+    code = {name: code.jitted for name, code in model.program.code.items()}
+    return without_fixed(replace(model, program=replace(model.program, code=code)))
 
 
 def _first_point(call: Call) -> Array:

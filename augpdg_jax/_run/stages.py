@@ -63,7 +63,7 @@ def worker(
 
 def program(stage: Stage, shared: Shared, own: list[Array], wanted: Any) -> Program:
     """For a stage that runs now."""
-    call, options = shared.fill(own), Options()
+    call, options, library = shared.fill(own), Options(), True
     accelerator, taped = call.plan.placement.accelerator, stage.route is Route.NATIVE
     lane: list[Any] = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in own]
     if not (accelerator or stage.route is Route.LOCKSTEP):
@@ -74,11 +74,14 @@ def program(stage: Stage, shared: Shared, own: list[Array], wanted: Any) -> Prog
             options = xla_cpu.around_native_tiles(call.model, taped)
         else:
             options = xla_cpu.without_library((shared, lane))
+            library = not options
+            if stage.route is Route.STRAIGHT:  # XLA compiles only the checks, which seldom run.
+                options += xla_cpu.quick_compilation(call.model, True)
     # The steps between two checks of a small lane take no time that anyone would notice. But on an
     # accelerator, all the finished lanes would take those steps too.
     cheap = wanted.ndim and xla_cpu.is_at_most(shared.fill(lane).model, _SMALL)
     pausing = Pausing.AT_CHECKS if cheap and not accelerator else Pausing.AT_STEPS
-    return Program(worker(stage, stage.visit, pausing, library=not options), options)
+    return Program(worker(stage, stage.visit, pausing, library=library), options)
 
 
 def _programs(stage: Stage, shared: Shared, own: list[Array], wanted: Any) -> list[Program]:

@@ -38,10 +38,11 @@ class StraightSteps(EachLane):
         """Takes one round if lanes wait for a slot, and otherwise as many as the passes allow."""
 
         def one_round(carry: tuple[Progress, Array]) -> tuple[Progress, Array]:
-            old, is_first = carry
-            # An empty slot keeps its memory, in which no lane is running.
-            fresh, left = slots.fresh & slots.real & is_first, slots.passes - old.passes
-            checked = self._checks(shared, own, slots._replace(fresh=fresh, passes=left), old)
+            old, _ = carry
+            left = slots.passes - old.passes
+            like = old._replace(passes=jnp.zeros(self.slots, jnp.int32))
+            given = shared, own, slots._replace(passes=left)
+            checked = self._fused(self.task.resumed, given, old.memory, like)
             origin, before = checked.memory
             after = self._steps(shared, own, before, left)
             taken = old.passes + jnp.max(after.best.steps - before.best.steps)
@@ -51,20 +52,29 @@ class StraightSteps(EachLane):
             now, is_first = carry
             return is_first | (jnp.any(now.running) & ~slots.waiting & (now.passes < slots.passes))
 
+        # An empty slot keeps its memory, in which no lane is running.
+        entering = shared, own, slots._replace(fresh=slots.fresh & slots.real)
+        memory = self._fused(self.task.entered, entering, memory, memory)
         first = Progress(memory, slots.previous, slots.real, jnp.int32(0))
         return jax.lax.while_loop(goes_on, one_round, (first, jnp.bool(True)))[0]
 
     def loop(self, function: Callable[..., PyTree], data: PyTree, carry: PyTree) -> PyTree:
         return function(data, carry)
 
-    def _checks(self, shared: Shared, own: list[Array], slots: Slots, old: Progress) -> Progress:
-        def check(data: PyTree, old: Progress) -> Progress:
-            shared, own, slots = data
-            return EachLane.advance(self, shared, own, slots, old.memory)
+    def _fused(
+        self, part: Callable[..., PyTree], given: PyTree, memory: PyTree, like: PyTree
+    ) -> PyTree:
+        """Applies a part of the task to every slot. Its results have the shapes of `like`.
+
+        Each part is a function of its own, since LLVM is quicker on two than on one long one.
+        """
+
+        def apply(data: PyTree, _: PyTree) -> PyTree:
+            return self.each(part, *data)
 
         if self.slots == 1:  # One lane's checks are too few to repay the compilation of fused code.
-            return check((shared, own, slots), old)
-        return xla_cpu.fused(check, (shared, own, slots), old, self.library)
+            return apply((*given, memory), like)
+        return xla_cpu.fused(apply, (*given, memory), like, self.library)
 
     def _steps(self, shared: Shared, own: list[Array], old: Carry, most: Array) -> Carry:
         call: Call = shared.fill(own)

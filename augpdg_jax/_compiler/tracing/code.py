@@ -48,6 +48,11 @@ class Code:
         return Code(Body(jaxpr.replace(eqns=kept[::-1]), self.body.constants), self.output)
 
     @functools.cached_property
+    def jitted(self) -> "Code":
+        """The same code as one call, whose derivatives JAX traces once however often it is used."""
+        return _Jitted(self.body, self.output)
+
+    @functools.cached_property
     def operations(self) -> list[Any]:
         return list(equations(self.body.jaxpr))
 
@@ -70,6 +75,15 @@ class Code:
             e.primitive.name in REGULAR or (e.primitive.name == "integer_pow" and e.params["y"] > 0)
             for e in self.operations
         )
+
+
+class _Jitted(Code):
+    @functools.cached_property
+    def _function(self) -> Callable[..., list[Array]]:
+        return jax.jit(lambda *arguments: Code.__call__(self, *arguments))
+
+    def __call__(self, constants: Sequence[Array], *arguments: Array) -> list[Array]:
+        return self._function(constants, *arguments)
 
 
 def trace(function: Callable[..., PyTree], *arguments: PyTree) -> Code:
