@@ -1,6 +1,9 @@
-"""Refuses a call that cannot fit in memory, before any work is done."""
+"""Refuses a call that cannot fit in memory, and spares long work the garbage collector."""
 
+import contextlib
 import functools
+import gc
+from collections.abc import Iterator
 
 import jax
 
@@ -24,3 +27,15 @@ def require(size: float, what: str, advice: str) -> None:
             f"{what} needs {size / 1e9:,.1f} GB of memory, and the device has "
             f"{capacity() / 1e9:,.1f} GB. {advice}"
         )
+
+
+@contextlib.contextmanager
+def without_garbage_collection() -> Iterator[None]:
+    """This suits work that makes many lasting objects, which collections would visit in vain."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

@@ -8,7 +8,7 @@ from .._compiler.tape.graph import Unsupported
 from .._compiler.tape.record import may_lack
 from .._compiler.tracing.cache import Cache
 from .._compiler.tracing.survey import Term, survey
-from .._core import settings
+from .._core import memory, settings
 from .._kkt.backend import Backend
 from .._kkt.estimate import factor_exceeds
 from .._kkt.lapack_system import LapackBackend
@@ -52,6 +52,7 @@ def choose(model: Model, varies: Sequence[Any], need: Need) -> Choice:
     return _choices.get(model, varies, need, functools.partial(_choose, need=need))
 
 
+@memory.without_garbage_collection()
 def _choose(model: Model, known: list[Knowledge], need: Need) -> Choice:
     degrees, work = outline_given(model, known)
     costs = Costs(model, work, degrees.quadratic, *need)

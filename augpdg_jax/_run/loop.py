@@ -61,7 +61,6 @@ class Pausing(enum.Enum):
     AT_CHECKS = enum.auto()  # This is the quickest.
     AT_STEPS = enum.auto()
     CHECKS_ALONE = enum.auto()  # It stops where a step is due, which another task must take.
-    STEPS_ALONE = enum.auto()  # It stops where a check is due.
 
 
 @dataclass(frozen=True)
@@ -80,37 +79,30 @@ class Steps:
         return jax.eval_shape(begin)
 
     def advance(self, call: Call, slot: Slots, memory: tuple[_Origin, Carry]) -> Progress:
-        if self.pausing is not Pausing.STEPS_ALONE:
-            memory = self.entered(call, slot, memory)
-        return self.resumed(call, slot, memory)
+        return self.resumed(call, slot, self.entered(call, slot, memory))
 
     def entered(self, call: Call, slot: Slots, memory: PyTree) -> tuple[_Origin, Carry]:
         """The slot's memory, which is set up anew if its lane is fresh."""
         return jax.lax.cond(slot.fresh, lambda: self._begin(call, slot), lambda: memory)
 
     def resumed(self, call: Call, slot: Slots, memory: tuple[_Origin, Carry]) -> Progress:
-        checks, steps = (self.pausing is not a for a in (Pausing.STEPS_ALONE, Pausing.CHECKS_ALONE))
-        origin, carry = memory
+        (origin, carry), steps = memory, self.pausing is not Pausing.CHECKS_ALONE
         run = _Run(call, self._method(call), origin, self.stage.cap)
 
         def goes_on(now: tuple[Carry, Array]) -> Array:
-            able = jnp.where(now[0].due, checks, steps)
-            return able & (now[0].best.status == RUNNING) & (now[1] > 0)
+            return (now[0].due | steps) & (now[0].best.status == RUNNING) & (now[1] > 0)
 
         def one_round(now: tuple[Carry, Array]) -> tuple[Carry, Array]:
             old, left = now
-            new = old
             if self.pausing is Pausing.AT_STEPS:
                 new = jax.lax.cond(old.due, run.checked, lambda same: same, old)
-            elif checks:
+            else:
                 new = run.checked(old)
             if steps:
                 new = run.steps(new, None if self.pausing is Pausing.AT_CHECKS else left)
             return new, left - (new.best.steps - old.best.steps)
 
         carry, left = jax.lax.while_loop(goes_on, one_round, (carry, slot.passes))
-        if not checks:  # Only a check finds a result.
-            return Progress((origin, carry), slot.previous, jnp.bool(True), slot.passes - left)
         best = carry.best
         bound_multipliers = with_fixed(_whole(call), best.x, best.y, best.bound_multipliers)
         end = best._replace(

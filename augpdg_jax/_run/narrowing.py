@@ -58,7 +58,7 @@ def run(
         while True:
             due = max(_FIRST_COUNT, math.ceil(_COUNT_GROWTH * passes))
             limit = due - passes if widths else math.inf
-            state, running = slices.advance([program], where, shared, *lanes, limit)
+            state, running = slices.advance(program, where, shared, *lanes, limit)
             lanes, passes = lanes._replace(state=state), due
             if not running:
                 return state.results

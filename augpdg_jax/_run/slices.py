@@ -2,11 +2,10 @@
 
 import contextlib
 import contextvars
-import itertools
 import math
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -72,23 +71,20 @@ _paces: Cache[_Pace] = Cache(48)
 
 
 def run(
-    programs: Sequence[Program],
+    program: Program,
     where: Placement,
     shared: Shared,
     own: list[Array],
     wanted: Array,
     previous: Solution | None,
 ) -> Solution:
-    """The wanted lanes' solutions. The other lanes keep `previous`, or else have zeros.
-
-    The programs take turns on one state.
-    """
-    state = first_state(programs[0].worker, where, shared, own, wanted, previous)
-    return advance(programs, where, shared, own, wanted, state)[0].results
+    """The wanted lanes' solutions. The other lanes keep `previous`, or else have zeros."""
+    state = first_state(program.worker, where, shared, own, wanted, previous)
+    return advance(program, where, shared, own, wanted, state)[0].results
 
 
 def advance(
-    programs: Sequence[Program],
+    program: Program,
     where: Placement,
     shared: Shared,
     own: list[Array],
@@ -97,9 +93,10 @@ def advance(
     passes: float = math.inf,
 ) -> tuple[queue.State, int]:
     """Advances by at most `passes`. Returns the state, and the most lanes that any device runs."""
-    pace, stop = _pace(programs[0].worker, where, shared, own, wanted), _stop.get()
-    for worker, options in itertools.cycle(programs):
-        began, one_slice = time.perf_counter(), compiled(_slice, worker, where, options=options)
+    pace, stop = _pace(program.worker, where, shared, own, wanted), _stop.get()
+    one_slice = compiled(_slice, program.worker, where, options=program.options)
+    while True:
+        began = time.perf_counter()
         with quietly():
             state, report = one_slice(
                 shared, own, wanted, state, np.int32(min(pace.passes, passes))
@@ -108,10 +105,9 @@ def advance(
         pace.learn(used, time.perf_counter() - began)
         passes -= used
         if not running or passes <= 0:
-            break
+            return state, running
         if stop is not None and stop.is_set():
             raise Stopped
-    return state, running
 
 
 @contextlib.contextmanager

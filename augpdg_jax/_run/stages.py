@@ -11,7 +11,6 @@ from .._compiler.tracing.cache import Options
 from .._core.arrays import is_readable
 from .._core.lanes import Shared
 from .._core.solution import Solution, Status
-from .._methods.auto import Auto
 from .._plan.plan import Route, Stage
 from . import narrowing, queue, slices, xla_cpu
 from .call import Call, blank_solutions
@@ -21,9 +20,9 @@ from .loop import Pausing, Steps
 from .slices import Program
 from .straight_solves import StraightSteps
 
-# These count one problem's variables, constraints and data. Up to the first, XLA takes longer to
-# optimise a method's steps than that ever saves. Up to the second, the same holds for its checks.
-_SMALL, _MIDDLING = 2000, 200_000
+# If one problem's variables, constraints and data total at most this many numbers, XLA takes longer
+# to optimise a method's steps than that ever saves.
+_SMALL = 2000
 
 #: It runs a stage on the wanted lanes, from the last stage's solutions if there are any.
 Apply = Callable[[Stage, Any, Solution | None], Solution]
@@ -84,29 +83,15 @@ def program(stage: Stage, shared: Shared, own: list[Array], wanted: Any) -> Prog
     return Program(worker(stage, stage.visit, pausing, library=library), options)
 
 
-def _programs(stage: Stage, shared: Shared, own: list[Array], wanted: Any) -> list[Program]:
-    """The default aims at a quick first answer, so one problem of middling size gets two programs.
-
-    Its checks are most of the code and seldom run, so only its steps are optimised.
-    """
-    whole, call = program(stage, shared, own, wanted), shared.fill(own)
-    model, chosen = call.model, isinstance(call.method, Auto) and stage.route is Route.ONE_BY_ONE
-    middling = xla_cpu.is_at_most(model, _MIDDLING) and not xla_cpu.is_at_most(model, _SMALL)
-    if wanted.ndim or not (chosen and middling):
-        return [whole]
-    checks, steps = (worker(stage, 1, a) for a in (Pausing.CHECKS_ALONE, Pausing.STEPS_ALONE))
-    return [Program(checks, xla_cpu.quick_compilation(model, False)), Program(steps, whole.options)]
-
-
 def now(shared: Shared, own: list[Array], wanted: Any) -> Solution:
     """Solves one call, or one chunk of a batch, before it returns."""
     call = shared.fill(own)
 
     def apply(stage: Stage, wanted: Any, previous: Solution | None) -> Solution:
-        programs = _programs(stage, shared, own, wanted)
+        chosen = program(stage, shared, own, wanted)
         if call.plan.placement.accelerator and wanted.ndim:
-            return narrowing.run(programs[0], call.plan.placement, shared, own, wanted, previous)
-        return slices.run(programs, call.plan.placement, shared, own, wanted, previous)
+            return narrowing.run(chosen, call.plan.placement, shared, own, wanted, previous)
+        return slices.run(chosen, call.plan.placement, shared, own, wanted, previous)
 
     return in_turn(apply, call, wanted)
 

@@ -32,9 +32,9 @@ def test_names_infeasible_linear_programs_in_float32(accelerator):
 def test_a_straggler_at_most_doubles_the_work(accelerator, monkeypatch):
     work, advance = [], slices.advance
 
-    def counted(programs, where, shared, own, wanted, state, passes):
+    def counted(program, where, shared, own, wanted, state, passes):
         before = np.asarray(state.results.steps)
-        state, running = advance(programs, where, shared, own, wanted, state, passes)
+        state, running = advance(program, where, shared, own, wanted, state, passes)
         work.append(len(wanted) * np.max(np.asarray(state.results.steps) - before))
         return state, running
 

@@ -5,13 +5,11 @@ Here the lengths of the arrays are read at run time, so a function is compiled o
 and count of lanes, and is then kept on disk.
 """
 
-import contextlib
 import functools
-import gc
 import itertools
 import math
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -22,6 +20,7 @@ import numpy as np
 from jax import Array
 
 from ..._core.arrays import PyTree
+from ..._core.memory import without_garbage_collection
 from ..._core.packing import Packed, as_tiles, from_tiles
 from ..tracing.code import trace
 from . import ffi, stored, threads
@@ -149,19 +148,7 @@ def _loaded(
     return found
 
 
-@contextlib.contextmanager
-def _without_garbage_collection() -> Iterator[None]:
-    """Compiling makes many objects that stay alive, and collections would only visit them again."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
-@_without_garbage_collection()
+@without_garbage_collection()
 def _compile(
     function: Callable[..., PyTree], static: tuple[Hashable, ...], signature: _Signature
 ) -> stored.Compiled:
