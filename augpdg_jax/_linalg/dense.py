@@ -47,6 +47,9 @@ def solve(factor: Array, vector: Array) -> Array:
 
 def _rows_times(k: Builder, form: str, matrix: Buffer, vector: Buffer, result: Buffer) -> None:
     n = vector.length
+    if form == "plain":
+        lapack.call(k, "gemv", "T", n, result.length, 1.0, matrix, n, vector, 1, 0.0, result, 1)
+        return
     for row in k.range(0, result.length):
         total = k.variable(0)
         for j in k.range(0, n):
