@@ -3,9 +3,10 @@
 import enum
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+from jax.extend.core import jaxprs_in_params
 
 from .._compiler.tracing import walk
 from .._compiler.tracing.code import Code
@@ -20,6 +21,10 @@ _ROUGH = frozenset(
     "argmax argmin ceil clamp eig eigh floor rem round sign sort svd top_k".split()  # noqa: SIM905
 )
 _SUSPECTS = _ROUGH | ORDERINGS | (set(KINDS) - {"select_n"})
+# A kink cannot be rewritten inside these calls. Each has its name for the user, and the parameter
+# that holds its body.
+_HIDING = {"while": ("while_loop", "body_jaxpr"), "custom_vjp_call": ("custom_vjp", "call_jaxpr")}
+_PLAIN_KINKS = ("abs", "max", "min", "reduce_max", "reduce_min")
 
 
 class Doubt(enum.IntEnum):
@@ -119,4 +124,16 @@ def _roughness(node: Node, forms: Forms) -> str:
     if node.name == "cond":
         inner = (e for body in walk.bodies(node.equation) for e in walk.equations(body.jaxpr))
         return "cond" * any(equation.primitive.name in _SUSPECTS for equation in inner)
+    return _hidden_kink(node.equation)
+
+
+def _hidden_kink(equation: Any) -> str:
+    """Names a kink that this operation hides in a `while_loop`'s body, or in a `custom_vjp`."""
+    nested = (e for jaxpr in jaxprs_in_params(equation.params) for e in walk.equations(jaxpr))
+    for call in (equation, *nested):
+        if call.primitive.name in _HIDING:
+            label, parameter = _HIDING[call.primitive.name]
+            for inner in walk.equations(walk.Body.of(call.params[parameter]).jaxpr):
+                if inner.primitive.name in _PLAIN_KINKS and is_floating(inner.outvars[0].aval):
+                    return f"{inner.primitive.name} inside a {label}"
     return ""

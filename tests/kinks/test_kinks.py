@@ -223,8 +223,43 @@ def largest_eigenvalue(x):
     return jnp.linalg.eigvalsh(jnp.array([[x[0], x[1]], [x[1], -x[0]]]))[-1] + (x[0] - 0.1) ** 2
 
 
+def with_a_loop(x):
+    _, y = jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, abs(c[1] - 1)), (1, x))
+    return y.sum() + x @ x / 10
+
+
+@jax.custom_vjp
+def magnitude(x):
+    return jnp.abs(x)
+
+
+magnitude.defvjp(lambda x: (magnitude(x), x), lambda x, weight: (jnp.sign(x) * weight,))
+
+
+def with_a_rule(x):
+    return magnitude(x - 1).sum() + x @ x / 10
+
+
+def test_a_kink_beside_a_while_loop_is_rewritten():
+    def root(a):
+        return jax.lax.while_loop(lambda r: r * r - a > 1e-12 * a, lambda r: (r + a / r) / 2, a + 1)
+
+    def objective(x):
+        return root(1 + jnp.sum((x - TARGET) ** 2)) ** 2 / 2 + jnp.abs(x).sum()
+
+    found = ap.solve(Problem(objective), np.ones(3))
+    assert found.success and found.x[1] == 0
+    np.testing.assert_allclose(found.x, [2, 0, -1], atol=1e-6)
+
+
 @pytest.mark.parametrize(
-    ("objective", "name"), [(with_a_jump, "where"), (largest_eigenvalue, "eigh")]
+    ("objective", "name"),
+    [
+        (with_a_jump, "where"),
+        (largest_eigenvalue, "eigh"),
+        (with_a_loop, "abs inside a while_loop"),
+        (with_a_rule, "abs inside a custom_vjp"),
+    ],
 )
 def test_what_is_out_of_reach_ends_soon_and_is_named(objective, name):
     problem, x0 = Problem(objective), np.array([0.2, 0.3])

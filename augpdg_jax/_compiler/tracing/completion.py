@@ -13,10 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import jaxprs_in_params
 
 from ..._core import settings
-from ..._core.arrays import Layout, is_floating, join
+from ..._core.arrays import PyTree, is_floating, join
+from . import walk
 from .code import REGULAR, Code, trace
+from .cutting import cut
 
 # A function from some arrays to a vector.
 Function = Callable[..., Array]
@@ -93,15 +96,26 @@ def completed(code: Code, variables: Sequence[int], data: Sequence[int] = ()) ->
     if not refusal(tangent_by_reverse if data else lambda f: reverse(reverse(f))):
         return code
     if not refusal(lambda f: forward(forward(f))):
-        whole = _through_jacobians(function, _forward, _forward)
+        ways = _forward, _forward
     elif not (no_reverse := refusal(reverse)):
-        whole = _through_jacobians(function, _reverse, _differences)
+        ways = _reverse, _differences
     elif not (no_forward := refusal(forward)):
-        whole = _through_jacobians(function, _forward, _differences)
+        ways = _forward, _differences
     else:
         raise NoDerivative(f"In reverse mode: {no_reverse}\nIn forward mode: {no_forward}")
-    layout: Layout = code.output
-    return trace(lambda *arrays: layout.tree(layout.split(whole(*arrays))), *shapes)
+    # Only the part that needs a rule is hidden in one, so a kink beside that part stays visible.
+    inner, outer = cut(code, _is_complete, dtype)
+    hidden = _through_jacobians(lambda *arrays: join(inner([], *arrays), dtype), *ways)
+
+    def whole(*arrays: Array) -> PyTree:
+        return code.output.tree(outer(inner.output.split(hidden(*arrays)), *arrays))
+
+    return trace(whole, *shapes)
+
+
+def _is_complete(equation: Any) -> bool:
+    nested = (e for jaxpr in jaxprs_in_params(equation.params) for e in walk.equations(jaxpr))
+    return all(e.primitive.name in _COMPLETE for e in (equation, *nested))
 
 
 def _through_jacobians(function: Function, jacobian: Jacobian, later: Jacobian) -> Function:
