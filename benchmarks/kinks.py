@@ -114,9 +114,10 @@ def one_pair(build: Callable[[], Pair]) -> list[str]:
         theirs = transform(lambda p: ap.solve(by_hand, (x0, extra), p))
         return [lambda: ours(params), lambda: theirs(params)]
 
-    first = [common.once(call) for call in calls(lambda function: function)]
-    later = common.best(*calls(jax.jit), repeats=20)
-    ours, theirs = (run.result for run in later)
+    eager = calls(lambda function: function)
+    first = [common.once(call) for call in eager]
+    later = [*common.best(*eager, repeats=20), *common.best(*calls(jax.jit), repeats=20)]
+    ours, theirs = (run.result for run in later[2:])
     assert ours.success and theirs.success and np.isclose(ours.objective, theirs.objective, 1e-7)
     cells = [f"{int(ours.steps)}", f"{int(theirs.steps)}", *(f"{r.seconds:.1f}" for r in first)]
     return [f"`{build.__name__}`", *cells, *(f"{1e3 * run.seconds:.2f}" for run in later)]
@@ -150,14 +151,7 @@ def portfolios() -> list[str]:
 if __name__ == "__main__":
     common.header()
     ap.solve(ap.Problem(lambda x: x**2, lambda x: 1 - x), 2.0)  # This compiles the method.
-    columns = [
-        "problem",
-        "steps",
-        "by hand",
-        "first call, s",
-        "by hand",
-        "under `jit`, ms",
-        "by hand",
-    ]
+    measures = "steps", "first call, s", "later call, ms", "under `jit`, ms"
+    columns = ["problem", *(name for measure in measures for name in (measure, "by hand"))]
     common.table(columns, list(map(one_pair, (trading_costs, lasso, hinge, minimax, huber))))
     common.table(["solved", "µs a portfolio", "Clarabel's", "its time over ours"], [portfolios()])
