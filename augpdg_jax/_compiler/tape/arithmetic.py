@@ -142,6 +142,8 @@ RULES: dict[str, Rule] = {
     "clamp": lambda g, _, low, a, high: g.apply("min", g.apply("max", a, low), high),
     "convert_element_type": _convert,
     "div": _divide,
+    "fmuladd": lambda g, _, a, b, c: g.apply("add", g.apply("mul", a, b), c),
+    "atanpi": lambda g, _, a: g.apply("div", g.apply("atan", a), g.constant(np.pi)),
     "ge": lambda g, _, a, b: g.apply("le", b, a),
     "gt": lambda g, _, a, b: g.apply("lt", b, a),
     "integer_pow": lambda g, equation, a: _power(g, a, equation.params["y"]),
