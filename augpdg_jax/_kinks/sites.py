@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import jaxprs_in_params
 
 from .._compiler.tracing import walk
 from .._compiler.tracing.code import Code
@@ -129,8 +128,7 @@ def _roughness(node: Node, forms: Forms) -> str:
 
 def _hidden_kink(equation: Any) -> str:
     """Names a kink that this operation hides in a `while_loop`'s body, or in a `custom_vjp`."""
-    nested = (e for jaxpr in jaxprs_in_params(equation.params) for e in walk.equations(jaxpr))
-    for call in (equation, *nested):
+    for call in walk.with_nested(equation):
         if call.primitive.name in _HIDING:
             label, parameter = _HIDING[call.primitive.name]
             for inner in walk.equations(walk.Body.of(call.params[parameter]).jaxpr):

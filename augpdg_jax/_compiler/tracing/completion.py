@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import jaxprs_in_params
 
 from ..._core import settings
 from ..._core.arrays import PyTree, is_floating, join
@@ -114,8 +113,7 @@ def completed(code: Code, variables: Sequence[int], data: Sequence[int] = ()) ->
 
 
 def _is_complete(equation: Any) -> bool:
-    nested = (e for jaxpr in jaxprs_in_params(equation.params) for e in walk.equations(jaxpr))
-    return all(e.primitive.name in _COMPLETE for e in (equation, *nested))
+    return all(e.primitive.name in _COMPLETE for e in walk.with_nested(equation))
 
 
 def _through_jacobians(function: Function, jacobian: Jacobian, later: Jacobian) -> Function:

@@ -40,6 +40,13 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             pending.extend(jaxprs_in_params(equation.params))
 
 
+def with_nested(equation: Any) -> Iterator[Any]:
+    """An operation, and then every operation of its inner calls and loops."""
+    yield equation
+    for jaxpr in jaxprs_in_params(equation.params):
+        yield from equations(jaxpr)
+
+
 def bind(equation: Any, inputs: Sequence[Any]) -> list[Any]:
     """The rule that applies an operation as it stands."""
     primitive = equation.primitive
