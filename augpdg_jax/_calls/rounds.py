@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiler.tracing.cache import compiled
+from .._compiler.tracing.cache import Compiled, compiled
 from .._core import settings
 from .._core.arrays import PyTree, is_readable
 from .._core.lanes import Shared, select_lanes, split
@@ -90,7 +90,12 @@ class Rounds:
         """Runs rounds until every lane is done."""
         later, now = solving.is_for_later(job), self._blank()
         asked, model = job.asked, job.asked.model
-        found, each_lane = [now.answer, now.lifted], functools.partial(self._each_lane, model)
+        found, each_lane = (
+            [now.answer, now.lifted],
+            functools.partial(self._each_lane, model, later),
+        )
+        # One problem's first call mostly waits for XLA, which can compile while Python plans.
+        overlaps = not later and self.varies is None
 
         def solved(now: Course, which: int) -> Solution:
             view = View(model, now.answer.steps)
@@ -99,12 +104,20 @@ class Rounds:
         # A function that may be smooth is solved first, so that it need not pay for a review.
         if self.lifting.is_doubtful and not self.warm:
             now = _as_written(now, asked.max_steps)
+            if overlaps:
+                self._for_one(course.needs_review, model).prepare(asked, found[0])
             found[0] = solved(now, 0)
             doubted = each_lane(course.needs_review, asked, found[0])
             if later:
                 now = _done_unless(doubted, now, found[0])
             elif not _any(doubted, lambda a: a):
                 return now._replace(answer=found[0])
+        if overlaps:
+            sizes = np.zeros(model.program.variables.size, model.dtype)
+            self._for_one(course.review, model).prepare(asked, sizes, now, *found)
+            self._for_one(least_sizes, model).prepare(model, asked.start)
+            if not self.lifting.is_doubtful:
+                self._plan(job, 1)
         # Under `jit` the sizes are found inside the loop, so that they too are skipped with it.
         least: Callable[[], Array] = functools.partial(each_lane, least_sizes, model, asked.start)
         least = least if later else functools.cache(least)
@@ -154,7 +167,14 @@ class Rounds:
             model, start = self.lifting.model(model, Modes(True, True, True), False), True  # type: ignore[arg-type,assignment]
         return Call(model, start, False, False, True, False)  # type: ignore[arg-type]
 
-    def _each_lane(self, model: Model, function: Callable[..., Any], *arguments: PyTree) -> Any:
+    def _for_one(self, function: Callable[..., Any], model: Model, later: bool = False) -> Compiled:
+        plain = later or self.use.placement.accelerator
+        options = () if plain else xla_cpu.quick_compilation(model, False)
+        return compiled(function, self.lifting, options=options)
+
+    def _each_lane(
+        self, model: Model, later: bool, function: Callable[..., Any], *arguments: PyTree
+    ) -> Any:
         """`function(lifting, *arguments)`, compiled. `model` is the user's.
 
         In a batch, the user's request and its parts vary as they were given. All other arguments
@@ -162,9 +182,7 @@ class Rounds:
         """
         where, varies = self.use.placement, self.varies
         if varies is None:
-            plain = solving.is_for_later(arguments) or where.accelerator
-            options = () if plain else xla_cpu.quick_compilation(model, False)
-            return compiled(function, self.lifting, options=options)(*arguments)
+            return self._for_one(function, model, later)(*arguments)
         given = {Request: varies, Model: varies.model, Start: varies.start}
         flags = tuple(given.get(type(argument), True) for argument in arguments)
         width = max(1, _NUMBERS_AT_ONCE // (len(self.lifting.owner) + model.size))

@@ -1,7 +1,8 @@
-"""The JAX settings under which the library's own code runs, whatever the user has set."""
+"""The JAX settings under which the library's own code runs, in any thread."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 
@@ -16,3 +17,32 @@ def own() -> Iterator[None]:
     """
     with jax.numpy_dtype_promotion("standard"), jax.transfer_guard("allow"):
         yield
+
+
+def for_other_threads() -> Callable[[], contextlib.ExitStack]:
+    """Captures the caller's JAX settings for other threads, since each acts on one thread."""
+    managers: tuple[Any, ...] = (
+        jax.enable_x64,
+        jax.default_device,
+        jax.default_matmul_precision,
+        jax.numpy_rank_promotion,
+        jax.numpy_dtype_promotion,
+        jax.debug_nans,
+        jax.debug_infs,
+        jax.check_tracer_leaks,
+        jax.enable_checks,
+        jax.log_compiles,
+        jax.default_prng_impl,
+        jax.threefry_partitionable,
+        jax.transfer_guard_host_to_device,
+        jax.transfer_guard_device_to_host,
+    )
+    values = [manager.value for manager in managers]
+
+    def enter() -> contextlib.ExitStack:
+        stack = contextlib.ExitStack()
+        for manager, value in zip(managers, values, strict=True):
+            stack.enter_context(manager(value))
+        return stack
+
+    return enter

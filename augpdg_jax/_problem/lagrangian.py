@@ -34,6 +34,8 @@ _SHORT_STEP = 1e3
 # A slope that grows by this factor across the tiny margin at a bound is taken to be unbounded.
 _STEEPER = 1.1
 
+KKTOperator = Callable[[Array, Array], tuple[Array, Array]]
+
 
 def constraint_term(
     rows: Callable[[PyTree], PyTree],
@@ -65,7 +67,7 @@ def plain_gradient(model: Model, x: Array, y: Array) -> tuple[Array, Array]:
     return jax.grad(model.objective)(x) + model.guard(pullback)(y)[0], c
 
 
-def kkt_operator(model: Model, x: Array, y: Array) -> Callable[[Array, Array], tuple[Array, Array]]:
+def kkt_operator(model: Model, x: Array, y: Array) -> KKTOperator:
     """The symmetric map `(v, w) -> (H v + J' w, J v)`, where `H` is the Lagrangian's Hessian.
 
     It uses reverse mode alone, so functions with a `custom_vjp` work.

@@ -69,6 +69,7 @@ class Steps:
 
     stage: Stage
     pausing: Pausing
+    begins: bool = True  # If this is false, a `Beginning` must have set up the lane's memory.
 
     def memory(self, call: Call) -> tuple[_Origin, Carry]:
         def begin() -> tuple[_Origin, Carry]:
@@ -83,7 +84,9 @@ class Steps:
 
     def entered(self, call: Call, slot: Slots, memory: PyTree) -> tuple[_Origin, Carry]:
         """The slot's memory, which is set up anew if its lane is fresh."""
-        return jax.lax.cond(slot.fresh, lambda: self._begin(call, slot), lambda: memory)
+        if not self.begins:
+            return memory
+        return jax.lax.cond(slot.fresh, lambda: self.begun(call, slot), lambda: memory)
 
     def resumed(self, call: Call, slot: Slots, memory: tuple[_Origin, Carry]) -> Progress:
         (origin, carry), steps = memory, self.pausing is not Pausing.CHECKS_ALONE
@@ -122,7 +125,8 @@ class Steps:
     def _method(self, call: Call) -> LaneMethod:
         return cast(LaneMethod, self.stage.method or call.method)
 
-    def _begin(self, call: Call, slot: Slots) -> tuple[_Origin, Carry]:
+    def begun(self, call: Call, slot: Slots) -> tuple[_Origin, Carry]:
+        """A lane's memory before its first check."""
         model, tol = _model(call), call.tol
         x0, y = _first_point(call), call.start.packed(model)[1]
         status = jnp.where(slot.real, call.refusal(y), jnp.int32(Status.STALLED))
@@ -147,6 +151,19 @@ class Steps:
         best = Outcome(x, y, jnp.zeros_like(x), nan, Residuals(nan, nan, nan), status, origin.steps)
         state = self._method(call).init(_model(call), x, y)
         return Carry(state, best, History.empty(x, y, feasible), call.tol, jnp.bool(True))
+
+
+@dataclass(frozen=True)
+class Beginning:
+    """The task that only sets up a lane's memory for these steps."""
+
+    steps: Steps
+
+    def memory(self, call: Call) -> tuple[_Origin, Carry]:
+        return self.steps.memory(call)
+
+    def advance(self, call: Call, slot: Slots, _: PyTree) -> Progress:
+        return Progress(self.steps.begun(call, slot), slot.previous, jnp.bool(True), jnp.int32(0))
 
 
 def _whole(call: Call) -> Model:
@@ -237,8 +254,11 @@ class _Run:
             return method.rescale(posed, state, local)
 
         onward = (decision.status == RUNNING) & ~decision.restart
-        branch = jnp.where(onward, 0, jnp.where(decision.status == RUNNING, 1, 2))
-        state = jax.lax.switch(branch, [rescale, restart, lambda: state])
+        if method.safeguarded:
+            branch = jnp.where(onward, 0, jnp.where(decision.status == RUNNING, 1, 2))
+            state = jax.lax.switch(branch, [rescale, restart, lambda: state])
+        else:  # Such a method never restarts.
+            state = select(onward, rescale(), state)
         # The method's own estimate times the next check, calibrated by this one if it is near.
         # A fixed step's estimate is in the user's units, so it means nothing until calibrated.
         near = (errors.worst < _CALIBRATED * tol) | (not method.safeguarded)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core import container
+from .._core import container, settings
 from .._core.arrays import PyTree
 from .._plan.placement import Placement
 from . import slices
@@ -55,7 +55,7 @@ def run(
     # thread, which is the one that Ctrl-C reaches.
     parts, structure = jax.tree.flatten(call(0, 0))
     results = [aligned_zeros((size, *part.shape[1:]), part.dtype) for part in parts]
-    callers_settings = _thread_settings()
+    callers_settings = settings.for_other_threads()
 
     def work() -> None:
         nonlocal taken
@@ -110,32 +110,3 @@ def _like(original: Any, part: Any) -> Any:
     if _is_key(original):
         return jax.random.wrap_key_data(part, impl=jax.random.key_impl(original))
     return part
-
-
-def _thread_settings() -> Callable[[], contextlib.ExitStack]:
-    """Captures the caller's JAX settings for other threads, since each acts on one thread."""
-    managers: tuple[Any, ...] = (
-        jax.enable_x64,
-        jax.default_device,
-        jax.default_matmul_precision,
-        jax.numpy_rank_promotion,
-        jax.numpy_dtype_promotion,
-        jax.debug_nans,
-        jax.debug_infs,
-        jax.check_tracer_leaks,
-        jax.enable_checks,
-        jax.log_compiles,
-        jax.default_prng_impl,
-        jax.threefry_partitionable,
-        jax.transfer_guard_host_to_device,
-        jax.transfer_guard_device_to_host,
-    )
-    values = [manager.value for manager in managers]
-
-    def enter() -> contextlib.ExitStack:
-        stack = contextlib.ExitStack()
-        for manager, value in zip(managers, values, strict=True):
-            stack.enter_context(manager(value))
-        return stack
-
-    return enter

@@ -77,9 +77,20 @@ def run(
     own: list[Array],
     wanted: Array,
     previous: Solution | None,
+    opener: queue.Worker | None = None,
 ) -> Solution:
-    """The wanted lanes' solutions. The other lanes keep `previous`, or else have zeros."""
+    """The wanted lanes' solutions. The other lanes keep `previous`, or else have zeros.
+
+    An `opener` gets the first visit. XLA compiles it while Python traces the program's own worker.
+    """
     state = first_state(program.worker, where, shared, own, wanted, previous)
+    if opener:
+        operands = shared, own, wanted, state, np.int32(0)
+        opening = compiled(_slice, opener, where, options=program.options)
+        with quietly():
+            opening.prepare(*operands)
+            compiled(_slice, program.worker, where, options=program.options).prepare(*operands)
+            state, _ = opening(*operands)
     return advance(program, where, shared, own, wanted, state)[0].results
 
 

@@ -1,6 +1,7 @@
 """Runs a plan's stages in turn, each only on the problems that the last left unfinished."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from . import narrowing, queue, slices, xla_cpu
 from .call import Call, blank_solutions
 from .lanes import EachLane
 from .lockstep import Lockstep, Relay
-from .loop import Pausing, Steps
+from .loop import Beginning, Pausing, Steps
 from .slices import Program
 from .straight_solves import StraightSteps
 
@@ -62,25 +63,32 @@ def worker(
 
 def program(stage: Stage, shared: Shared, own: list[Array], wanted: Any) -> Program:
     """For a stage that runs now."""
-    call, options, library = shared.fill(own), Options(), True
-    accelerator, taped = call.plan.placement.accelerator, stage.route is Route.NATIVE
+    accelerator = shared.fill(own).plan.placement.accelerator
     lane: list[Any] = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in own]
-    if not (accelerator or stage.route is Route.LOCKSTEP):
-        if not wanted.ndim:
-            small = call.plan.backend is None and xla_cpu.is_at_most(call.model, _SMALL)
-            options = xla_cpu.quick_compilation(call.model, not small, taped)
-        elif call.plan.backend:
-            options = xla_cpu.around_native_tiles(call.model, taped)
-        else:
-            options = xla_cpu.without_library((shared, lane))
-            library = not options
-            if stage.route is Route.STRAIGHT:  # XLA compiles only the checks, which seldom run.
-                options += xla_cpu.quick_compilation(call.model, True)
+    options = _options(stage, shared, lane, bool(wanted.ndim))
     # The steps between two checks of a small lane take no time that anyone would notice. But on an
     # accelerator, all the finished lanes would take those steps too.
     cheap = wanted.ndim and xla_cpu.is_at_most(shared.fill(lane).model, _SMALL)
     pausing = Pausing.AT_CHECKS if cheap and not accelerator else Pausing.AT_STEPS
+    library = xla_cpu.allows_library(options)
     return Program(worker(stage, stage.visit, pausing, library=library), options)
+
+
+def _options(stage: Stage, shared: Shared, lane: list[Any], is_batch: bool) -> Options:
+    """What to ask of XLA. `lane` has the shapes of one lane's own arrays."""
+    call: Call = shared.fill(lane)
+    model, native, taped = call.model, call.plan.backend is not None, stage.route is Route.NATIVE
+    if call.plan.placement.accelerator or stage.route is Route.LOCKSTEP:
+        return ()
+    if not is_batch:
+        optimised = native or not xla_cpu.is_at_most(model, _SMALL)
+        return xla_cpu.quick_compilation(model, optimised, taped)
+    if native:
+        return xla_cpu.around_native_tiles(model, taped)
+    options = xla_cpu.without_library((shared, lane))
+    if stage.route is Route.STRAIGHT:  # XLA compiles only the checks, which seldom run.
+        return options + xla_cpu.quick_compilation(model, True)
+    return options
 
 
 def now(shared: Shared, own: list[Array], wanted: Any) -> Solution:
@@ -91,7 +99,12 @@ def now(shared: Shared, own: list[Array], wanted: Any) -> Solution:
         chosen = program(stage, shared, own, wanted)
         if call.plan.placement.accelerator and wanted.ndim:
             return narrowing.run(chosen, call.plan.placement, shared, own, wanted, previous)
-        return slices.run(chosen, call.plan.placement, shared, own, wanted, previous)
+        opener, steps = None, chosen.worker
+        # One lane of a method that XLA compiles is begun apart, so that two compilations overlap.
+        if isinstance(steps, EachLane) and not wanted.ndim:
+            opener = EachLane(Beginning(steps.task), 1, steps.accelerator)
+            chosen = chosen._replace(worker=replace(steps, task=replace(steps.task, begins=False)))
+        return slices.run(chosen, call.plan.placement, shared, own, wanted, previous, opener)
 
     return in_turn(apply, call, wanted)
 

@@ -125,6 +125,10 @@ def without_library(lane: PyTree) -> Options:
     )
 
 
+def allows_library(options: Options) -> bool:
+    return _NO_LIBRARY[0] not in options
+
+
 def can_fuse(code: Code, library: bool) -> bool:
     """Whether `fused_loop` is safe and needed: later versions of XLA do as much by themselves."""
 

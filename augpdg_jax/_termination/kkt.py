@@ -15,7 +15,7 @@ from .._core.arrays import finite_or, largest, ratio
 from .._core.solution import Residuals
 from .._linalg.krylov import Iterate, conjugate_gradients, enough_iterations
 from .._linalg.probing import irregular, norms
-from .._problem.lagrangian import kkt_operator, plain_gradient
+from .._problem.lagrangian import KKTOperator, kkt_operator, plain_gradient
 from .._problem.local_scaling import LocalScaling
 from .._problem.model import Model
 from .._problem.scales import reduce_vectors
@@ -76,7 +76,8 @@ def measure(model: Model, local: LocalScaling, tol: Array) -> Errors:
         held=at_bound | (on_bound & (residual == 0)),
         scale=local.test_scale,
     )
-    measured = convergence.measure(point, local.first, tol, *_magnitudes(model, local))
+    operator = kkt_operator(model, local.x, local.y)
+    measured = convergence.measure(point, local.first, tol, *_magnitudes(operator, local))
     # A Newton step is costly, so it is computed only if the verdict depends on it.
     zeros, yes = jnp.zeros_like(projected), jnp.ones(projected.shape, bool)
     perfect = Step(zeros, zeros, yes, jnp.bool(False))
@@ -85,7 +86,7 @@ def measure(model: Model, local: LocalScaling, tol: Array) -> Errors:
     step = jax.lax.cond(
         (convergence.worst(at_best) <= tol) & jnp.any(jnp.abs(measured.residual) > allowed),
         lambda: _newton_step(
-            model, local, projected, at_bound, allowed * scale, rounding * scale, tol
+            model, operator, local, projected, at_bound, allowed * scale, rounding * scale, tol
         ),
         lambda: perfect,
     )
@@ -106,9 +107,9 @@ def measure(model: Model, local: LocalScaling, tol: Array) -> Errors:
     )
 
 
-def _magnitudes(model: Model, local: LocalScaling) -> tuple[Callable[[Array], Array], ...]:
+def _magnitudes(operator: KKTOperator, local: LocalScaling) -> tuple[Callable[[Array], Array], ...]:
     """Estimates of `|H| v` and `|J| v` by norms, since derivative products cannot give them."""
-    operator, no_y = kkt_operator(model, local.x, local.y), jnp.zeros_like(local.y)
+    no_y = jnp.zeros_like(local.y)
 
     def hessian(v: Array) -> Array:
         return finite_or(norms(lambda z: operator(z, no_y)[0], v), 0)
@@ -122,6 +123,7 @@ def _magnitudes(model: Model, local: LocalScaling) -> tuple[Callable[[Array], Ar
 
 def _newton_step(
     model: Model,
+    operator: KKTOperator,
     local: LocalScaling,
     residual: Array,
     at_bound: Array,
@@ -135,7 +137,6 @@ def _newton_step(
     diagonal alone would overlook the flat valley of an ill-conditioned problem.
     """
     x, y, scale = local.x, local.y, local.scale
-    operator = kkt_operator(model, x, y)
     normalise = finite_or(((y != 0) | (model.floor < 0)) / local.effective_slope, 0)
     hessian_norm = largest(local.curvature)
 

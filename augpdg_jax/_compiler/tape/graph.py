@@ -3,8 +3,10 @@
 In a compiler, these techniques are called constant folding and value numbering.
 """
 
+import itertools
 from array import array
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +22,8 @@ DATA, POINT, WEIGHT, DIRECTION = 1, 2, 4, 8
 VARYING = POINT | WEIGHT | DIRECTION
 
 _FEW_CONSTANTS = 8  # Up to this many constants are folded quicker one by one than as an array.
+_MANY_NODES = 100  # This many operations are recorded quicker as an array than one by one.
+_MOST_NODES = 2**28
 
 
 class Unsupported(Exception):
@@ -48,7 +52,7 @@ class Graph:
     def spend(self, work: int) -> None:
         """Charges work before it is done, so that a hopeless tape is given up early."""
         self._budget -= work
-        if self._budget < 0:
+        if self._budget < 0 or len(self) + work > _MOST_NODES // 2:
             raise TooLong("its derivatives take too many scalar operations")
 
     def _append(self, operation: int, left: int, right: int, depends: int, value: float) -> int:
@@ -58,6 +62,12 @@ class Graph:
         self.depends.append(depends)
         self.value.append(value)
         return len(self.left) - 1
+
+    def _extend(self, count: int, operation: int, left: Any, right: Any, depends: Any) -> None:
+        """Appends nodes that are not constants. A number stands for `count` equal entries."""
+        columns: list[array] = [self.operation, self.left, self.right, self.depends, self.value]
+        for column, values in zip(columns, (operation, left, right, depends, 0), strict=True):
+            column.frombytes(np.full(count, values, column.typecode).tobytes())
 
     def constant(self, value: float) -> int:
         key = (float(value) + 0.0).hex()
@@ -74,9 +84,7 @@ class Graph:
 
     def inputs(self, count: int, depends: int, kind: int = INPUT) -> Nodes:
         start = len(self)
-        columns: list[array] = [self.operation, self.left, self.right, self.depends, self.value]
-        for column, value in zip(columns, (kind, 0, 0, depends, 0), strict=True):
-            column.extend(array(column.typecode, [value]) * count)
+        self._extend(count, kind, 0, 0, depends)
         return np.arange(start, len(self), dtype=np.int32)
 
     def unknown(self, depends: int, reason: str) -> int:
@@ -110,8 +118,38 @@ class Graph:
         if arrays[0].size > _FEW_CONSTANTS and not self.dependence(*arrays):
             return self.constants(_fold(code, *map(self.known, arrays)))
         self.spend(int(np.count_nonzero(np.logical_and(arrays[0], arrays[-1]))))
-        left, right = arrays[0].ravel().tolist(), arrays[-1].ravel().tolist()
-        return _nodes(map(self.node, [code] * len(left), left, right)).reshape(arrays[0].shape)
+        left, right = arrays[0].ravel(), arrays[-1].ravel()
+        if len(left) < _MANY_NODES or code in (KEEP, DROP):
+            return self._one_by_one(code, left, right).reshape(arrays[0].shape)
+        result, special = np.empty(len(left), np.int32), self._may_simplify(left, right)
+        result[special] = self._one_by_one(code, left[special], right[special])
+        result[~special] = self._all_at_once(code, left[~special], right[~special])
+        return result.reshape(arrays[0].shape)
+
+    def _one_by_one(self, code: int, a: Nodes, b: Nodes) -> Nodes:
+        return _nodes(map(self.node, itertools.repeat(code), a.tolist(), b.tolist()))
+
+    def _may_simplify(self, a: Nodes, b: Nodes) -> np.ndarray:
+        """Marks the pairs of operands to which one of the rules in `node` may apply."""
+        operation = np.frombuffer(self.operation, np.int8)
+        negated = (operation[a] == NEG) | (operation[b] == NEG)
+        constant = (self.dependences(a) | self.dependences(b)) == 0
+        return (np.minimum(a, b) <= ONE) | negated | constant
+
+    def _all_at_once(self, code: int, a: Nodes, b: Nodes) -> Nodes:
+        """As `node` for each pair of operands, where nothing simplifies."""
+        if code in (ADD, MUL):
+            a, b = np.minimum(a, b), np.maximum(a, b)
+        keys = _key(code, a.astype(np.int64), b)
+        result = _nodes(map(self._shared.get, keys.tolist(), itertools.repeat(-1)))
+        missing = np.flatnonzero(result < 0)
+        _, first, inverse = np.unique(keys[missing], return_index=True, return_inverse=True)
+        new = missing[np.sort(first)]  # Each new node is made for the first pair that needs it.
+        result[missing] = len(self) + np.searchsorted(new, missing[first])[inverse]
+        self._shared.update(zip(keys[new].tolist(), result[new].tolist(), strict=True))
+        depends = self.dependences(a[new]) | self.dependences(b[new])
+        self._extend(len(new), code, a[new], b[new], depends)
+        return result
 
     def select(self, condition: Nodes, chosen: Nodes | int, otherwise: Nodes | int) -> Nodes:
         known = self.known(condition)
@@ -171,11 +209,16 @@ class Graph:
             return self.constant(float(_fold(code, *values)))
         if a > b and code in (ADD, MUL):
             a, b = b, a
-        key = (a << 31 | b) << 7 | code
+        key = _key(code, a, b)
         found = self._shared.get(key)
         if found is None:
             found = self._shared[key] = self._append(code, a, b, depends, 0)
         return found
+
+
+def _key(code: int, a: Any, b: Any) -> Any:
+    """One 64-bit number for an operation and its operands, which are below `_MOST_NODES`."""
+    return (a * _MOST_NODES + b) * 128 + code
 
 
 def _fold(code: int, *values: np.ndarray | float | None) -> np.ndarray:

@@ -1,14 +1,16 @@
 """Caches of bounded size, including one that frees the compiled functions that it drops."""
 
+import contextlib
 import functools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import jax
 
-from ..._core import settings
+from ..._core import memory, settings
 from ..._core.arrays import PyTree
 
 T = TypeVar("T")
@@ -40,26 +42,75 @@ class Cache(Generic[T]):
         return value
 
 
-_functions: Cache[Callable[..., PyTree]] = Cache(_MOST_COMPILED)
+@dataclass
+class _Entry:
+    function: Any  # It is the result of `jax.jit`.
+    is_new: bool = True
+    compiler: threading.Thread | None = None  # This thread compiles the function ahead of its call.
 
 
-def compiled(
-    function: Callable[..., PyTree], *static: Hashable, options: Options = ()
-) -> Callable[..., PyTree]:
-    """`jit` of `function`, with `static` as its first arguments and these options for XLA.
+_functions: Cache[_Entry] = Cache(_MOST_COMPILED)
 
-    JAX accepts options only for a call that is outside every other `jit`. It also keeps every
-    compilation of a function for as long as the function lives. So each combination of shapes gets
-    a function of its own, which the cache can drop.
+
+@dataclass(frozen=True)
+class Compiled:
+    """A function that is compiled for each combination of its operands' shapes.
+
+    JAX keeps every compilation of a function for as long as the function lives. So each combination
+    gets a function of its own, which the cache can drop.
     """
 
-    def build() -> Callable[..., PyTree]:
-        return jax.jit(functools.partial(function, *static), compiler_options=dict(options))
+    function: Callable[..., PyTree]
+    static: tuple[Hashable, ...]
+    options: Options
 
     @settings.own()
-    def call(*operands: PyTree) -> PyTree:
+    def __call__(self, *operands: PyTree) -> PyTree:
+        entry = self._entry(operands)
+        if entry.compiler:
+            entry.compiler.join()
+        if not entry.is_new:
+            return entry.function(*operands)
+        entry.is_new = False
+        with memory.without_garbage_collection():
+            return entry.function(*operands)
+
+    @settings.own()
+    def prepare(self, *operands: PyTree) -> None:
+        """Traces the function for such operands, and leaves XLA to compile it in another thread.
+
+        The caller can do other work meanwhile. A later call finds the result in JAX's cache.
+        """
+        entry = self._entry(operands)
+        if not entry.is_new:
+            return
+        entry.is_new = False
+        with memory.without_garbage_collection():
+            lowered = entry.function.lower(*operands)
+        callers_settings = settings.for_other_threads()
+
+        def work() -> None:
+            # If compilation fails, the call tries again and reports the error.
+            with callers_settings(), contextlib.suppress(jax.errors.JaxRuntimeError):
+                lowered.compile()
+
+        compiler = threading.Thread(target=work, name="augpdg-jax")
+        compiler.start()
+        entry.compiler = compiler
+
+    def _entry(self, operands: PyTree) -> _Entry:
+        def build() -> _Entry:
+            function = functools.partial(self.function, *self.static)
+            return _Entry(jax.jit(function, compiler_options=dict(self.options)))
+
         leaves, structure = jax.tree.flatten(operands)
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-        return _functions.get((function, static, options, structure, shapes), build)(*operands)
+        return _functions.get((self, structure, shapes), build)
 
-    return call
+
+def compiled(function: Callable[..., PyTree], *static: Hashable, options: Options = ()) -> Compiled:
+    """`jit` of `function`, with `static` as its first arguments and these options for XLA.
+
+    JAX accepts options only for a call that is outside every other `jit`.
+    """
+    return Compiled(function, static, options)
