@@ -65,15 +65,14 @@ class Scales(NamedTuple):
 def local_scales(
     system: System,
     matrices: AnyMatrices,
+    free: Array,
     x: Array,
     y: Array,
-    gradient: Array,
-    diagonal: Array,
+    at: Values,
     first: FirstScales,
 ) -> Scales:
-    """The scales at a point, from the matrices there."""
-    free = system.lower < system.upper
-    slope, curvature = (jnp.where(free, jnp.abs(a), 0) for a in (gradient, diagonal))
+    """The scales at a point, from the matrices there. `free` marks the variables that can move."""
+    slope, curvature = (jnp.where(free, jnp.abs(a), 0) for a in (at.gradient, at.diagonal))
     terms = system.transposed(matrices, jnp.abs(y), "magnitude")
     scale = variable_scales(x, slope, curvature, terms, first, system.reduce)
     total, number = system.reduce(

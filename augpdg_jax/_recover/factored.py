@@ -154,9 +154,9 @@ def _equations(system: System, x: Array, y: Array, moving: Pair, target: Pair) -
     (zero,) = system.reduce("max", jnp.zeros_like(x))
     matrices, at = system.evaluate(system.blank(), x, y, zero + 1)
     first = first_scales(system, matrices, x, at, jnp.zeros_like(x), zero > 0)
-    gradient = finite_or(at.gradient, 0)
+    finite, free = at._replace(gradient=finite_or(at.gradient, 0)), system.lower < system.upper
     scale, _, size, objective_scale = local_scales(
-        system, matrices, x, y, gradient, at.diagonal, FirstScales(first, zero + jnp.inf)
+        system, matrices, free, x, y, finite, FirstScales(first, zero + jnp.inf)
     )
     size, objective_scale = (jnp.where(a > 0, a, 1) for a in (size, objective_scale))
     unit = scale, objective_scale / size

@@ -113,3 +113,15 @@ def test_a_warm_start_keeps_its_multipliers_when_the_active_set_changes():
     changed = ((old.multipliers.inequality > 0) != (warm.multipliers.inequality > 0)).any(axis=1)
     assert warm.success.all() and changed.sum() >= 10
     assert warm.steps[changed].mean() < 0.7 * cold.steps[changed].mean()
+
+
+def test_traces_near_a_singular_bound_cost_few_steps():
+    """The minimiser of a free energy is a softmax, here with shares down to 1e-9."""
+    energies = np.random.default_rng(0).uniform(0, 20, (64, 8))
+    problem = ap.Problem(
+        lambda p, e: p @ (e + jnp.log(p)), equality=lambda p, _: p.sum() - 1, lower=0
+    )
+    found = ap.solve_batch(problem, np.full((64, 8), 1 / 8), energies, in_axes=0)
+    shares = np.exp(-energies)
+    np.testing.assert_allclose(found.x, shares / shares.sum(axis=1, keepdims=True), atol=1e-8)
+    assert np.all(found.success) and np.mean(found.steps) < 14

@@ -71,14 +71,14 @@ def step(
         "max max max",
         jnp.abs(predictor.dx) / state.scaling.variables,
         jnp.maximum(system.lower - x, x - system.upper) / state.scaling.variables,
-        jnp.where(system.lower < system.upper, jnp.abs(here.values.gradient), 0),
+        jnp.where(here.free, jnp.abs(here.values.gradient), 0),
     )
     found = verdict.judge(here, e, predictor, move, slope > 0, exhausted, state)
 
     progress = move < tuned.PROGRESS * old.least_move
     progress |= found.error < tuned.CONTRACTION * old.least_error
     idle = jnp.where(progress, 0, old.idle + 1)
-    failed = _has_failed(here, move, overshoot, idle, exhausted, state)
+    failed = _has_failed(here, e, move, overshoot, idle, exhausted, state)
 
     best = verdict.best(here, e, found, exhausted & ~failed, state)
     over = failed | exhausted | (ending != RUNNING)
@@ -136,15 +136,35 @@ def step(
 
 
 def _has_failed(
-    here: Evaluation, move: Array, overshoot: Array, idle: Array, exhausted: Array, state: State
+    here: Evaluation,
+    e: Equations,
+    move: Array,
+    overshoot: Array,
+    idle: Array,
+    exhausted: Array,
+    state: State,
 ) -> Array:
     """Whether the active set is wrong, so that the barrier steps must go on."""
     old = state.active_set
     shortest = jnp.where(old.steps == 0, old.last_move, old.least_move)
     failed = ~here.finite | ~jnp.isfinite(move) | (idle >= tuned.TREND)
     failed |= (move > tuned.BLOW_UP * shortest) & (move > tuned.NEAR)
+    failed |= _is_on_a_singularity(here, e, state)
     # A warm start's active set has changed if the step crosses a bound. But if the steps have run
     # out, the warm start's last finite point is returned anyway, so that no step is wasted.
     changed = (overshoot > tuned.SMALL) & (state.attempts.ending == RUNNING)
     of_warm_start = jnp.where(exhausted, ~here.finite, failed | changed)
     return jnp.where(state.progress.steps == 0, of_warm_start, failed)
+
+
+def _is_on_a_singularity(here: Evaluation, e: Equations, state: State) -> Array:
+    """Whether a variable was wrongly put on a bound where its curvature is unbounded.
+
+    An example is `x log x` at zero, from where Newton's steps would only crawl back. It shows in a
+    quadratic model by which the barrier's iterate would be far higher than it is.
+    """
+    x, (lower, upper) = state.active_set.x, state.scaling.interior
+    released = ~e.held & ((x <= lower) | (x >= upper))
+    rise = jnp.abs(here.values.diagonal) * (state.iterate.x - x) ** 2
+    (most,) = here.system.reduce("max", jnp.where(released, rise, 0))
+    return tuned.SMALL * most > state.scaling.objective

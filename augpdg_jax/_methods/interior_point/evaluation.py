@@ -35,14 +35,15 @@ def evaluate(
 
     whole = when(_is_gauss_newton(state), with_multipliers, values)
     values, state = remote.hide(system, matrices, at.x, whole, state)
+    free = system.lower < system.upper
     slope, violation = system.reduce(
         "max max",
-        jnp.where(system.lower < system.upper, jnp.abs(values.residual), 0),
+        jnp.where(free, jnp.abs(values.residual), 0),
         system.kinds.violations(values.rows) * state.scaling.weights,
     )
     finite = jnp.isfinite(values.objective + slope + violation)
     feasible = violation <= tuned.FEASIBLE * tol
-    return Evaluation(system, matrices, at, values, whole.rows, finite, feasible, tol), state
+    return Evaluation(system, matrices, at, values, free, whole.rows, finite, feasible, tol), state
 
 
 def distance_from_origin(here: Evaluation, x: Array, state: State) -> Array:

@@ -35,7 +35,7 @@ def equations(here: Evaluation, state: State) -> Equations:
         scales=scales,
         weights=1 / c_scale,
         rows=rows,
-        held=system.lower == system.upper,
+        held=~here.free,
         counted=present,
         a=eps**0.5 * old.primal * jnp.maximum(metric - jnp.abs(values.diagonal), 0),
         b=softness + jnp.where(kinds.inequality, s / y, 0),
@@ -53,10 +53,9 @@ def _scales(here: Evaluation, residual: Array, state: State) -> Scales:
     system, values, (x, _, y), scaling = here.system, here.values, here.point, state.scaling
     start = FirstScales(scaling.variables, state.origin.objective_scale)
     scale, terms, c_scale, f_scale = local_scales(
-        system, here.matrices, x, y, values.gradient, values.diagonal, start
+        system, here.matrices, here.free, x, y, values, start
     )
-    free = system.lower < system.upper
-    (slope,) = system.reduce("max", jnp.where(free, jnp.abs(values.gradient), 0) * scale)
+    (slope,) = system.reduce("max", jnp.where(here.free, jnp.abs(values.gradient), 0) * scale)
     # `f_scale` includes the constraints' curvature, which must not dwarf the objective itself.
     most = tuned.MOST_CURVATURE * (slope + scaling.objective)
     f_scale = jnp.where(system.kinds.linear, f_scale, jnp.minimum(f_scale, most))

@@ -31,7 +31,7 @@ def _centred(here: Evaluation, state: State) -> tuple[State, Array]:
     """Returns a start on the central path, and the constraints' linearised values there."""
     system, values, old, asked = here.system, here.values, state.iterate.x, state.start
     kinds, present, eps = system.kinds, values.rows > -jnp.inf, jnp.finfo(old.dtype).eps
-    soft, free = present & ~kinds.bound, system.lower < system.upper
+    soft, free = present & ~kinds.bound, here.free
     paired, fresh = present & kinds.inequality, jnp.isnan(state.origin.objective)
 
     def setting(general: float, quadratic: float) -> Array:
@@ -93,7 +93,7 @@ def _constraint_scales(
     here: Evaluation, x: Array, scale: Array, rows: Array, state: State
 ) -> Array:
     """How much each constraint changes over the variables' scales, and on the way to zero."""
-    system, free = here.system, here.system.lower < here.system.upper
+    system, free = here.system, here.free
     size = system.jacobian(here.matrices, jnp.where(free, scale, 0), "magnitude")
     # A constraint on fixed variables alone may be violated by the mere rounding of its data.
     fixed_scale = jnp.where(free, 0, jnp.maximum(scale, jnp.abs(x)))

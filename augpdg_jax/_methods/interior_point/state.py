@@ -81,6 +81,7 @@ class Evaluation(NamedTuple):
     matrices: AnyMatrices
     point: Iterate
     values: Values  # Remote constraints are marked as absent in these values.
+    free: Array  # This marks the variables whose two bounds differ.
     all_rows: Array  # These are the values of all constraints, remote ones included.
     finite: Array
     feasible: Array  # Whether the constraints hold, in the scales of the latest start.

@@ -123,7 +123,7 @@ def _first_order(
         y=here.point.y,
         rows=e.rows,
         violation=system.kinds.violations(e.rows),
-        gradient=jnp.where(system.lower < system.upper, values.gradient, 0),
+        gradient=jnp.where(here.free, values.gradient, 0),
         residual=values.residual,
         terms=e.scales.terms,
         columns=system.transposed(here.matrices, weights, "magnitude"),
@@ -163,7 +163,7 @@ def _curves_down_if_released(here: Evaluation, e: Equations, stationary: Array) 
     """Whether there is negative curvature along the strongly active constraints alone."""
     system, (scale, _, c_scale, f_scale), dtype = here.system, e.scales, e.a.dtype
     flat = jnp.finfo(dtype).eps ** tuned.NEGLIGIBLE_POWER
-    loose = e.held & (system.lower < system.upper)
+    loose = e.held & here.free
     loose &= jnp.abs(here.values.residual) * scale <= flat * f_scale
     weak = system.kinds.inequality & e.counted & (here.point.y * c_scale <= flat * f_scale)
     any_weak = sum(system.reduce("max max", loose.astype(dtype), weak.astype(dtype))) > 0
