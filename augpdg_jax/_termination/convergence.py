@@ -102,14 +102,17 @@ def measure(
     jacobian: Callable[[Array], Array],
 ) -> Measurements:
     """`hessian(v)` gives `|H| v`, and `jacobian(v)` gives `|J| v`."""
-    held, scale = point.held, point.scale
+    held, scale, root = point.held, point.scale, jnp.sqrt(tol)
     # A constraint's size leaves out the slope that a bound blocks, since no step can use it. The
     # scales are also capped, so that variables which have run far away do not hide a violation.
-    farthest = first.variables / (jnp.sqrt(tol) * precision(tol))
+    farthest = first.variables / (root * precision(tol))
     size = jacobian(jnp.minimum(jnp.where(held, jnp.abs(point.x), scale), farthest))
     # Where bounds meet a constraint exactly, rounding may leave a tiny violation. So the held
     # variables still add a little to the constraint's size.
     miss = jacobian(jnp.where(held, _BOUND_MISS * jnp.minimum(first.variables, 1), 0))
+    # The scale of a variable near zero is a guess, which may be far too long. So a violation that
+    # is large in the user's units must also be small beside the terms that its constraint sums.
+    most = (jacobian(jnp.abs(point.x)) + point.violation) / (root * precision(tol))
     return Measurements(
         residual=jnp.where(held, 0, point.residual),
         gradient=point.gradient,
@@ -121,7 +124,7 @@ def measure(
         violation=point.violation,
         slack=jnp.where(point.y != 0, jnp.abs(point.rows), 0),
         y=point.y,
-        size=size + jnp.where(point.violation <= jnp.sqrt(tol), miss, 0),
+        size=jnp.where(point.violation <= root, size + miss, jnp.minimum(size, most)),
     )
 
 

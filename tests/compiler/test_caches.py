@@ -10,6 +10,7 @@ from support import assert_solved, flat
 
 import augpdg_jax as ap
 from augpdg_jax import Problem
+from augpdg_jax._compiler.tracing.cache import compiled
 
 
 def test_data_changed_between_calls():
@@ -109,3 +110,19 @@ def test_a_bound_that_becomes_finite():
     solution = ap.solve(problem, x0)
     np.testing.assert_allclose(flat(solution.x), [2, 0.5, 2, 2, 2], atol=1e-8)
     np.testing.assert_allclose(flat(solution.multipliers.upper), [0, 3, 0, 0, 0], atol=1e-8)
+
+
+def test_a_prepared_function_is_traced_and_compiled_only_once(caplog):
+    traces = []
+
+    def double(x):
+        traces.append(x)
+        return 2 * x
+
+    function, x = compiled(double), np.arange(3.0)
+    with jax.log_compiles():
+        function.prepare(x)
+        function.prepare(x)
+        np.testing.assert_array_equal(function(x), [0, 2, 4])
+    compilations = [m for m in caplog.messages if m.startswith("Finished XLA compilation")]
+    assert (len(traces), len(compilations)) == (1, 1)

@@ -71,3 +71,16 @@ def test_sine_and_cosine_are_right_to_rounding_at_any_angle(dtype):
         floor = eps * 1e-2 * min(1, np.abs(exact).max())
         expected = np.r_[np.sin(exact), np.cos(exact)]
         np.testing.assert_allclose(found, expected, rtol=4 * eps, atol=floor)
+
+
+@pytest.mark.parametrize("name", ["add", "sub", "mul", "div", "max", "neg"])
+def test_a_long_array_is_recorded_as_its_entries_would_be(name):
+    graph, rng = Graph(10**6), np.random.default_rng(0)
+    x = graph.inputs(12, POINT)
+    constants = graph.constants(np.array([0.0, 1, 2, 3]))
+    pool = np.concatenate([x, graph.inputs(3, DATA), graph.apply("neg", x[:3]), constants])
+    operands = rng.choice(pool, (1 + (name != "neg"), 400))
+    graph.apply(name, *operands[:, :20])  # Some of the nodes exist already.
+    whole, size = graph.apply(name, *operands), len(graph)
+    np.testing.assert_array_equal(whole, [graph.apply(name, *pair) for pair in operands.T])
+    assert len(graph) == size

@@ -87,3 +87,25 @@ def test_all_methods_give_one_verdict_on_a_point(seed, digits):
     for method in METHODS[1:4]:
         verdict = ap.solve(QUADRATIC, solution.x * (1 + error), p, method=method, **settings)
         assert verdict.success == (digits > 8), (method, verdict.residuals)
+
+
+@pytest.mark.parametrize(
+    ("method", "dtype", "unit"),
+    [
+        (ap.Auto(), np.float32, 1e-8),
+        (ap.Auto(), np.float64, 1e-15),
+        (ap.Newton(), np.float64, 1e-15),
+    ],
+)
+@pytest.mark.parametrize(
+    "conflict",
+    [
+        {"inequality": lambda x, unit: (1 - x[1] / unit, x[1] / unit + 1)},
+        {"equality": lambda x, unit: (x[1] / unit - 1, x[1] / unit - 2)},
+    ],
+    ids=["inequality", "equality"],
+)
+def test_a_unit_that_looks_like_rounding_hides_no_conflict(method, dtype, unit, conflict):
+    problem = ap.Problem(lambda x, _: (x[0] - 1) ** 2, **conflict)
+    solution = ap.solve(problem, np.zeros(2, dtype), unit, method=method)
+    assert solution.status in (ap.Status.STALLED, ap.Status.INFEASIBLE)
