@@ -57,8 +57,23 @@ def _rows_times(k: Builder, form: str, matrix: Buffer, vector: Buffer, result: B
         result[row] = total.get()
 
 
+def _add_rows(k: Builder, form: str, matrix: Buffer, weights: Buffer, result: Buffer) -> None:
+    """Adds each row of the matrix, times its weight, to `result`."""
+    n = result.length
+    for row in k.range(0, weights.length):
+        weight = weights[row]
+        for j in k.range(0, n):
+            result[j] = k.multiply_add(in_form(k, matrix[row * n + j], form), weight, result[j])
+
+
 def _hessian(k: Builder, form: str, values: Buffer, vector: Buffer, result: Buffer) -> None:
-    _rows_times(k, form, values, vector, result)
+    if form == "plain":
+        _rows_times(k, form, values, vector, result)
+        return
+    # `H` is symmetric, so its rows can be added up instead. No sum then waits for the one before.
+    for j in k.range(0, result.length):
+        result[j] = k.vector(0)
+    _add_rows(k, form, values, vector, result)
 
 
 def _stored_rows(values: Buffer, n: Index, rows: Index) -> tuple[Buffer, Index]:
@@ -83,10 +98,7 @@ def _transposed(k: Builder, form: str, values: Buffer, vector: Buffer, result: B
     matrix, m = _stored_rows(values, n, vector.length)
     for j in k.range(0, n):
         result[j] = _of_lower(vector[m + j], form) + vector[m + n + j]
-    for row in k.range(0, m):
-        weight = vector[row]
-        for j in k.range(0, n):
-            result[j] = k.multiply_add(in_form(k, matrix[row * n + j], form), weight, result[j])
+    _add_rows(k, form, matrix, vector.part(0, m), result)
 
 
 def _cholesky(

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._compiler.tracing.guard import guarded
+from .._compiler.tracing.unit_vectors import for_unit_vectors
 from .._core.arrays import PyTree, at_least, dot
 from .model import Model
 
@@ -26,6 +27,8 @@ from .model import Model
 _BLOCK_NUMBERS = 2**23
 # Blocks of more columns than this are no faster.
 _WIDEST_BLOCK = 256
+# With fewer columns than this, multiplying by the unit vectors takes too little time to avoid.
+_FEWEST_TO_SELECT = 128
 # Two values that differ by fewer units in the last place than this cannot be told apart.
 _VALUE_ROUNDING = 100
 # A step is short if its squared length is below this many times `eps`. Over a longer step the
@@ -90,6 +93,8 @@ def columns(product: Callable[[Array], PyTree], x: Array, size: int) -> PyTree:
     blocks = -(-x.size // block_width(size))
     width = -(-x.size // blocks)
     basis = jnp.eye(blocks * width, x.size, dtype=x.dtype).reshape(blocks, width, x.size)
+    if x.size >= _FEWEST_TO_SELECT:
+        product = for_unit_vectors(product, x)
     found = jax.lax.map(jax.vmap(product), basis)
 
     def stacked(parts: Array) -> Array:
