@@ -19,6 +19,14 @@ from augpdg_jax._run import xla_cpu
 QUICK_TESTS = (Path(__file__).parent / "quick.txt").read_text().splitlines()
 
 
+def pytest_configure():
+    """The workers start after this, and their libraries read these settings as they load."""
+    # OpenBLAS's idle threads would spin on the core that another worker needs.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+    # The GNU C library would return each compilation's memory, and then ask for it again.
+    os.environ.setdefault("MALLOC_TOP_PAD_", str(2**26))
+
+
 def pytest_collection_modifyitems(items):
     for item in items:
         names = item.nodeid, item.nodeid.partition("[")[0], item.nodeid.partition("::")[0]
