@@ -84,6 +84,11 @@ def monitor(here: Evaluation, e: Equations, predictor: Predictor, state: State) 
     jammed = new.short_steps >= tuned.TREND
     blocked = ~kinds.linear & (diverging | jammed | (distance > tuned.ASTRAY))
     blocked |= price > tuned.HOPELESS
+    # Towards a solution, a linear violation falls as quickly as the gap does. If only the gap has
+    # vanished, the proximal term is absorbing a conflict, and the multipliers grow too slowly to
+    # prove it.
+    collapsed = errors.gap < eps**0.5 * errors.primal
+    blocked |= kinds.linear & collapsed & (new.idle >= tuned.TREND)
 
     far = probes.is_far(here, distance, violated, state)
     runaway = when(far & ~violated, lambda _: probes.is_unhindered(here, e, state), no)
