@@ -90,10 +90,8 @@ class Rounds:
         """Runs rounds until every lane is done."""
         later, now = solving.is_for_later(job), self._blank()
         asked, model = job.asked, job.asked.model
-        found, each_lane = (
-            [now.answer, now.lifted],
-            functools.partial(self._each_lane, model, later),
-        )
+        found = [now.answer, now.lifted]
+        each_lane = functools.partial(self._each_lane, model, later)
         # One problem's first call mostly waits for XLA, which can compile while Python plans.
         overlaps = not later and self.varies is None
 
