@@ -6,6 +6,12 @@ from typing import Any
 
 import jax
 
+_TRANSFER_GUARDS: tuple[Any, ...] = (
+    jax.transfer_guard_host_to_device,
+    jax.transfer_guard_device_to_device,
+    jax.transfer_guard_device_to_host,
+)
+
 
 @contextlib.contextmanager
 def own() -> Iterator[None]:
@@ -15,6 +21,11 @@ def own() -> Iterator[None]:
     statuses to and from the device. The user's functions are traced outside this context, so the
     user's own settings still apply to them.
     """
+    # A solve comes here dozens of times, and reading the settings is far quicker than setting them.
+    allowed = all(guard.value in (None, "allow") for guard in _TRANSFER_GUARDS)
+    if allowed and jax.numpy_dtype_promotion.value == "standard":
+        yield
+        return
     with jax.numpy_dtype_promotion("standard"), jax.transfer_guard("allow"):
         yield
 
@@ -34,8 +45,7 @@ def for_other_threads() -> Callable[[], contextlib.ExitStack]:
         jax.log_compiles,
         jax.default_prng_impl,
         jax.threefry_partitionable,
-        jax.transfer_guard_host_to_device,
-        jax.transfer_guard_device_to_host,
+        *_TRANSFER_GUARDS,
     )
     values = [manager.value for manager in managers]
 
