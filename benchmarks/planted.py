@@ -58,6 +58,11 @@ class Sample(NamedTuple):
         """The same problems, to be solved in this dtype. The solver rounds `params` itself."""
         return self._replace(x0=self.x0.astype(dtype))
 
+    def without_units(self) -> "Sample":
+        """The same problems with every unit set to 1, to be started from zero."""
+        units = {name: np.ones_like(a) for name, a in self.params.items() if name.endswith("unit")}
+        return self._replace(x0=np.zeros_like(self.x0), params=self.params | units)
+
     def solve(self, **settings: Any) -> ap.Solution:
         return ap.solve_batch(self.problem, self.x0, self.params, in_axes=0, **settings)
 

@@ -38,9 +38,7 @@ def test_a_narrow_gap_between_facing_constraints_is_infeasible(curved):
 
 def test_a_conflict_is_named_soon_although_float32_holds_the_multipliers_down():
     sample = planted.facing(2000, 7, curved=False).in_dtype("float32")
-    for name in ("unit", "f_unit", "g_unit", "h_unit"):
-        sample.params[name][:] = 1
-    found = sample._replace(x0=0 * sample.x0).solve(max_steps=50)
+    found = sample.without_units().solve(max_steps=50)
     assert np.mean(found.status == Status.INFEASIBLE) >= 0.93
 
 

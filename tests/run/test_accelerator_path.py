@@ -22,10 +22,8 @@ def accelerator(monkeypatch):
 
 def test_names_infeasible_linear_programs_in_float32(accelerator):
     sample = planted.draw(32, 0, curved=False, feasible=False).in_dtype("float32")
-    for name in ("unit", "f_unit", "g_unit", "h_unit"):
-        sample.params[name][:] = 1
     sample.params["P"][:] = 0
-    found = sample._replace(x0=0 * sample.x0).solve(max_steps=100)
+    found = sample.without_units().solve(max_steps=100)
     assert np.all(found.status == ap.Status.INFEASIBLE)
 
 
