@@ -105,7 +105,11 @@ class Steps:
                 new = run.steps(new, None if self.pausing is Pausing.AT_CHECKS else left)
             return new, left - (new.best.steps - old.best.steps)
 
-        carry, left = jax.lax.while_loop(goes_on, one_round, (carry, slot.passes))
+        now = carry, slot.passes
+        if steps:
+            carry, left = jax.lax.while_loop(goes_on, one_round, now)
+        else:  # One check is all that can happen, and XLA compiles a branch sooner than a loop.
+            carry, left = jax.lax.cond(goes_on(now), one_round, lambda same: same, now)
         best = carry.best
         bound_multipliers = with_fixed(_whole(call), best.x, best.y, best.bound_multipliers)
         end = best._replace(

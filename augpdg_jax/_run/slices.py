@@ -88,7 +88,6 @@ def run(
         operands = shared, own, wanted, state, np.int32(0)
         opening = compiled(_slice, opener, where, options=program.options)
         with quietly():
-            opening.prepare(*operands)
             compiled(_slice, program.worker, where, options=program.options).prepare(*operands)
             state, _ = opening(*operands)
     return advance(program, where, shared, own, wanted, state)[0].results
