@@ -138,6 +138,14 @@ def first_call(name: str, straight: bool) -> str:
     return f"{common.once(ours(CASES[name], *starts(CASES[name], 1024), straight)).seconds:.1f}"
 
 
+def first_solve(name: str, straight: bool) -> str:
+    case = CASES[name]
+    problem, x = ap.Problem(*case[:2]), np.asarray(starts(case, 1)[0])[0]
+    with as_planned(straight):
+        run = common.once(lambda: ap.solve(problem, x, method=METHOD, max_steps=MOST_STEPS))
+    return f"{run.seconds:.1f}"
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--starts", type=int, default=131_072, help="a multiple of 256")
@@ -151,9 +159,9 @@ if __name__ == "__main__":
     common.table(columns, [trajectories(name, count) for name in CASES])
     if options.no_solves:
         parser.exit()
-    rows = [
-        [*solves(name, count // 32), *(common.isolated(first_call, name, a) for a in (True, False))]
-        for name in CASES
-    ]
     columns = ["problem", "median steps", "µs a solve", "array code"]
-    common.table([*columns, "first trajectories, s", "array code"], rows)
+    common.table(columns, [solves(name, count // 32) for name in CASES])
+    firsts = [(call, straight) for call in (first_call, first_solve) for straight in (True, False)]
+    rows = [[f"`{name}`", *(common.isolated(f, name, a) for f, a in firsts)] for name in CASES]
+    columns = ["problem", "first trajectories, s", "array code", "first `solve`, s", "array code"]
+    common.table(columns, rows)
