@@ -156,6 +156,9 @@ def allowances(e: Measurements, tol: Array, reduce: Reduce) -> tuple[Array, Arra
     # A huge variable that is still near zero has too short a scale, and its slope is no noise.
     scale = jnp.maximum(scale, _LEAST_LENGTH * finite_or(e.least_length, 0))
     noise = jnp.minimum(tol, _NOISE * eps) * (gradient_norm + hessian_norm) / scale
+    # A slope that is clear of its own rounding is real, however curved the other variables are.
+    is_real = slope > _NOISE * eps * e.curvature
+    noise = jnp.where(is_real, jnp.minimum(noise, jnp.sqrt(tol) * slope), noise)
     summed = jnp.minimum(e.terms, _MOST_CANCELLATION * gradient_norm / e.scale)
     allowed = tol * terms + jnp.minimum(noise, _NOISY_TERMS * e.terms)
     share = jnp.minimum(tol, _ROUNDING * eps)

@@ -84,6 +84,12 @@ def test_a_small_gradient_in_a_flat_valley_is_not_a_short_distance():
     assert worst([1 + 1e-3] * 2, [], 1e-9) > TOL  # The gradient is the same here.
 
 
+def test_one_variables_curvature_does_not_excuse_anothers_slope():
+    problem = Problem(lambda x, p: p * (x[0] - 1) ** 2 + x[1], lambda x, p: 1 - x[1])
+    worst = at_points(problem, lambda *a: errors_at(*a).worst)
+    assert worst([1, 1], [1], 1e15) <= TOL < worst([1, 1], [1.5], 1e15)
+
+
 def test_a_near_bound_does_not_hold_an_objective_that_has_a_pole_there():
     problem = Problem(lambda x, p: jnp.log(x[0] + p), lower=0)
     held = at_points(problem, lambda *a: errors_at(*a).bound_multipliers[0] > 0)
