@@ -9,7 +9,8 @@ from augpdg_jax._methods.interior_point.barrier import Barrier, Errors, Probe, u
 def updated(mu=0.1, monotone=False, convex=False, scale=1.0, **given):
     """By default the iterate is infeasible, and its predictor would leave a tenth of the gap."""
     usual = {"dual": 0.01, "primal": 0.01, "gap": 0.1, "off_centre": 0.0, "gap_left": 0.1}
-    given = {k: jnp.asarray(v) for k, v in (usual | {"move": 1.0, "uphill": False} | given).items()}
+    usual |= {"move": 1.0, "least_move": 1.0, "uphill": False}
+    given = {k: jnp.asarray(v) for k, v in (usual | given).items()}
     probe = Probe(Errors(*(given.pop(name) for name in Errors._fields)), **given)
     old = Barrier(jnp.asarray(mu * scale), jnp.asarray(monotone))
     return update(old, probe, jnp.asarray(scale), jnp.asarray(convex))
@@ -34,7 +35,7 @@ def test_the_monotone_mode_holds_mu_until_its_barrier_problem_is_solved():
     assert updated(monotone=True, dual=2.0).mu == pytest.approx(0.1)
     assert updated(monotone=True, off_centre=2.0).mu == pytest.approx(0.1)
     assert updated(monotone=True, dual=0.5).mu == pytest.approx(0.02)
-    assert updated(monotone=True, dual=2.0, move=0.0).mu == pytest.approx(0.02)
+    assert updated(monotone=True, dual=2.0, least_move=0.0).mu == pytest.approx(0.02)
 
 
 def test_the_monotone_mode_ends_superlinearly():

@@ -37,6 +37,7 @@ class Probe(NamedTuple):
     off_centre: Array  # This is the largest `|s y - mu|`, in the objective's scale.
     gap_left: Array  # The predictor's longest step would leave this share of the gap.
     move: Array  # This is the predictor's length, in the variables' scales.
+    least_move: Array  # This is the shorter of the predictor and the last step.
     # Whether the iterate is feasible, yet higher than the start and the best feasible point seen.
     uphill: Array
 
@@ -75,5 +76,6 @@ def _monotone(mu: Array, probe: Probe) -> Array:
     error = jnp.maximum(jnp.maximum(probe.errors.dual, probe.errors.primal), probe.off_centre)
     eps = jnp.finfo(mu.dtype).eps
     solved = error <= tuned.CENTRED * jnp.maximum(mu, eps)
-    solved |= probe.move <= tuned.ROUNDING * eps
+    # Rounding may keep the error above `mu`, but the steps then vanish (their section 3.9).
+    solved |= probe.least_move <= tuned.ROUNDING * eps
     return jnp.where(solved, jnp.minimum(tuned.REDUCTION, jnp.sqrt(mu)), 1) * mu

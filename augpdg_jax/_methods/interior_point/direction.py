@@ -58,15 +58,18 @@ def _probe(
         jnp.abs(predictor.dx) / e.scales.variables,
     )
     alpha, dual_alpha = 1 / jnp.maximum(s_shrink, 1), 1 / jnp.maximum(y_shrink, 1)
-    left, off_centre = here.system.reduce(
-        "sum max",
+    left, off_centre, last_move = here.system.reduce(
+        "sum max max",
         product * (1 - alpha * (1 + q)) * (1 + dual_alpha * q),
         jnp.where(paired, jnp.abs(product - state.barrier.mu), 0),
+        jnp.abs(state.search.direction.x) / e.scales.variables,
     )
     errors = Errors(predictor.dual_error / f_scale, primal, ratio(total, pairs) / f_scale)
     known = jnp.maximum(state.witness.objective, state.origin.objective)
     uphill = ~e.elastic & (state.search.measures.violation == 0) & (here.values.objective > known)
-    return Probe(errors, off_centre / f_scale, ratio(left, total), move, uphill), alpha, dual_alpha
+    least_move = jnp.where(state.progress.steps > 0, jnp.minimum(move, last_move), move)
+    probe = Probe(errors, off_centre / f_scale, ratio(left, total), move, least_move, uphill)
+    return probe, alpha, dual_alpha
 
 
 def _towards(
