@@ -33,7 +33,9 @@ def begin(here: Evaluation, cold: State) -> State:
     y = jnp.where(s > 0, jnp.maximum(y, mu / s), jnp.where(bound, 0, y))
 
     # An inequality whose slack is larger than its multiplier, each in its scale, is left inactive.
-    active = (s == 0) | (given / scaling.weights >= -rows * scaling.weights * scaling.objective)
+    # But the push off the bounds may have opened a small slack, which therefore does not count.
+    slack, multiplier = -rows * scaling.weights, given / (scaling.weights * scaling.objective)
+    active = (s == 0) | (slack <= jnp.maximum(multiplier, 2 * tuned.SMALL))
     warm = replace(
         cold,
         phase=Phase.ACTIVE_SET,
