@@ -85,9 +85,8 @@ def test_a_kink_does_not_pass_for_a_quadratic(capsys):
     problem = Problem(lambda x: jnp.sign(x[0] - 1) * (x[0] - 1) + (x[1] - 2) ** 2)
     ap.solve(problem, np.zeros(2), method=METHOD, max_steps=30, verbose=True)
     lines = [line.split() for line in capsys.readouterr().out.splitlines() if "barrier" in line]
-    # A step that the watchdog takes on trust may go uphill, but the next ones must make up for it.
     objectives = [float(line[1]) for line in lines]
-    assert len(lines) > 9 and np.median(objectives) <= 5 and max(objectives) <= 50
+    assert len(lines) > 4 and objectives == sorted(objectives, reverse=True)
 
 
 @pytest.mark.parametrize("side", [np.inf, -np.inf])

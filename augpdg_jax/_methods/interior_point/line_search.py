@@ -108,7 +108,7 @@ def backtrack(here: Evaluation, state: State) -> State:
     event = jnp.where(failed, jnp.where(violated, Event.BLOCKED, Event.STALLED), Event.NONE)
     # Damping makes a smooth function's model accurate, so a damped step that is still refused
     # suggests a kink.
-    collides = here.finite & (search.backtracks == tuned.TREND) & (old.damping >= tuned.NEAR)
+    collides = here.finite & (search.backtracks == tuned.HALVINGS) & (old.damping >= tuned.NEAR)
     # Near a solution, rounding and curved constraints cause refusals too. So a refusal counts as a
     # kink only if a violation or a clear slope remains.
     sloping = -search.slope * eps**tuned.NEGLIGIBLE_POWER > search.noise

@@ -18,6 +18,8 @@ from .state import Evaluation, State, replace
 def trusts(here: Evaluation, new: Candidate, state: State) -> Array:
     watchdog, search = state.watchdog, state.search
     due = (watchdog.patience <= 0) & (watchdog.steps_left == 0) & (search.backtracks == 0)
+    # Across a kink, steps on trust would zigzag for ever with tiny gains.
+    due &= ~here.system.kinds.rough
     return due & here.finite & (new.measures.violation <= search.funnel)
 
 
