@@ -121,6 +121,29 @@ def test_a_warm_start_keeps_its_multipliers_when_the_active_set_changes():
     assert warm.steps[changed].mean() < 0.7 * cold.steps[changed].mean()
 
 
+def test_a_feasible_start_that_is_far_smaller_than_the_solution():
+    """A newsvendor orders three goods, and sells no more than each of twelve days' demands."""
+    rng = np.random.default_rng(0)
+    problem = Problem(
+        lambda v, _: v[0].sum() - 2 * v[1].mean(axis=0).sum(),
+        lambda v, demand: (v[0].sum() - 250, v[1] - v[0][None], v[1] - demand),
+        lower=(0, -np.inf),
+    )
+    starts = rng.uniform(0, 1e-3, (64, 3)), rng.uniform(0, 1e-3, (64, 12, 3))
+    found = ap.solve_batch(problem, starts, rng.uniform(50, 150, (64, 12, 3)), in_axes=0)
+    assert found.success.all() and found.steps.max() < 100
+
+
+def test_a_tiny_start_inside_curved_constraints():
+    rng = np.random.default_rng(0)
+    problem = Problem(lambda x, p: p[0] @ x, lambda x, p: jnp.sum((p[1] @ x - p[2]) ** 2, 1) - 50)
+    data = [rng.normal(size=(32, *shape)) for shape in ((6,), (4, 4, 6), (4, 4))]
+    starts = rng.normal(size=(32, 6))
+    usual, tiny = (ap.solve_batch(problem, a * starts, data, in_axes=0) for a in (1, 1e-8))
+    assert tiny.success.all() and tiny.steps.max() < 30
+    np.testing.assert_allclose(tiny.x, usual.x, atol=1e-6)
+
+
 def test_traces_near_a_singular_bound_cost_few_steps():
     """The minimiser of a free energy is a softmax, here with shares down to 1e-9."""
     energies = np.random.default_rng(0).uniform(0, 20, (64, 8))

@@ -64,10 +64,11 @@ def note_witness(here: Evaluation, weights: Array, state: State) -> State:
 
     def confirmed(old: Witness) -> Witness:
         # The start's scales may be so long that they hide a violation, so this point's scales are
-        # used. Far from the start, rounding may hide a violation too.
+        # used. Far from the start, rounding may hide a violation too, so the first witness must lie
+        # near the start.
         violations = here.system.kinds.violations(here.values.rows)
         (violation,) = here.system.reduce("max", violations * weights)
-        near = ~is_astray(here, here.point.x, state)
+        near = ~is_astray(here, here.point.x, state) | (old.objective < jnp.inf)
         new = Witness(here.point.x, here.values.objective)
         return choose(near & (violation <= here.tol), new, old)
 

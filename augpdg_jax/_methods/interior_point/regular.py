@@ -92,12 +92,15 @@ def monitor(here: Evaluation, e: Equations, predictor: Predictor, state: State) 
 
     far = probes.is_far(here, distance, violated, state)
     runaway = when(far & ~violated, lambda _: probes.is_unhindered(here, e, state), no)
+    troubled = (jammed | (violated & blocked) | idle) & (distance > tuned.VALLEY)
+    outgrown = when(troubled, lambda _: _has_outgrown(here, state), no)
 
     event = first(
         (state.scaling.nears_remote, Event.OBSTRUCTED),
         (infeasible, Event.INFEASIBLE),
         (runaway, Event.DIVERGING),
         ((far & violated) | progress.has_broken_down(state), Event.FAILED),
+        (outgrown, Event.OUTGROWN),
         (_is_cramped(here, jammed, state) & ~diverging, Event.CRAMPED),
         (idle & kinds.rough & (new.least_error > tuned.SMALL), Event.ROUGH),
         ((violated & blocked) | (idle & (errors.primal > here.tol)), Event.BLOCKED),
@@ -117,6 +120,13 @@ def monitor(here: Evaluation, e: Equations, predictor: Predictor, state: State) 
         # The model of a convex quadratic program is exact, so its steps need no line search.
         search={"exact": kinds.quadratic & (predictor.damping == 0)},
     )
+
+
+def _has_outgrown(here: Evaluation, state: State) -> Array:
+    """Whether the best feasible point lies so far out that the start's scales were too short."""
+    witness, untried = state.witness, state.attempts.enlargements < tuned.TRIES
+    far = distance_from_origin(here, witness.x, state) > tuned.VALLEY
+    return far & (witness.objective < jnp.inf) & untried
 
 
 def _is_cramped(here: Evaluation, jammed: Array, state: State) -> Array:

@@ -42,6 +42,7 @@ class Event(enum.IntEnum):
     CONVERGING = enum.auto()  # The iterate is near enough to a solution to show the active set.
     NONFINITE = enum.auto()  # A function is not finite at the start.
     CRAMPED = enum.auto()  # The steps are far longer than the distance to the boundary allows.
+    OUTGROWN = enum.auto()  # The steps are in trouble, and the start's scales were too short.
     BLOCKED = enum.auto()  # The violation will not fall.
     STALLED = enum.auto()  # The steps make no progress, though the violation is small.
     RESTORED = enum.auto()  # The violation has fallen enough.

@@ -69,6 +69,13 @@ def _with_origin(state: State, x: Array) -> State:
     return replace(state, origin={"x": x, "objective": jnp.nan})
 
 
+def _anew(state: State, x: Array) -> State:
+    """Asks for a start like the first, as if the user had started at `x`."""
+    moved = replace(_with_origin(state, x), attempts={"began": state.steps})
+    asked = {"push": tuned.PUSH, "barrier": 1, "cautious": state.start.cautious}
+    return _start(moved, place=Place.NEW_ORIGIN, **asked)
+
+
 def _whole_target(here: Evaluation) -> Array:
     """The share of its first squared violation at which a full restoration ends.
 
@@ -112,6 +119,12 @@ def _cramped(here: Evaluation, state: State) -> State:
     return cases(state, (here.system.kinds.quadratic, enlarged), otherwise=raised)
 
 
+def _outgrown(here: Evaluation, state: State) -> State:
+    """The solve starts again from the best feasible point, and measures the scales there."""
+    counted = replace(state, attempts={"enlargements": state.attempts.enlargements + 1})
+    return _anew(counted, state.witness.x)
+
+
 def _blocked(here: Evaluation, state: State) -> State:
     """Begins a restoration. The first few stop early, and later ones go on until feasible."""
     stalls = state.attempts.stalls + 1
@@ -149,12 +162,10 @@ def _restored(here: Evaluation, state: State) -> State:
 def _feasible(here: Evaluation, state: State) -> State:
     """The solve resumes, unless this point was sought to confirm what diverging iterates showed."""
     pending, settled = state.ray.verdict, replace(state, ray={"verdict": Event.NONE})
-    far = replace(_with_origin(settled, state.ray.far), attempts={"began": state.steps})
-    asked = {"push": tuned.PUSH, "barrier": 1, "cautious": state.start.cautious}
     return cases(
         state,
         (pending == Event.UNBOUNDED, _end(settled, Status.UNBOUNDED)),
-        (pending == Event.OBSTRUCTED, _start(far, place=Place.NEW_ORIGIN, **asked)),
+        (pending == Event.OBSTRUCTED, _anew(settled, state.ray.far)),
         # Searches from the origin missed this feasible point, so the origin's scales were wrong.
         (state.start.final, _start(_with_origin(settled, state.iterate.x))),
         otherwise=_start(settled),
@@ -228,6 +239,7 @@ def _limit(here: Evaluation, state: State) -> State:
 _RESPONSES: dict[Event, Callable[[Evaluation, State], State]] = {
     Event.NONFINITE: _nonfinite,
     Event.CRAMPED: _cramped,
+    Event.OUTGROWN: _outgrown,
     Event.BLOCKED: _blocked,
     Event.STALLED: _stalled,
     Event.RESTORED: _restored,
