@@ -1,9 +1,9 @@
 """Decides, after each round of a solve with kinks, whether it is over or which round comes next.
 
-A round solves either the problem as it was written or the smooth program. A solution of the smooth
-program also solves the user's problem on two conditions. Each `t` must equal its kink's value, and
-no penalty may hold the point on a kink that it could leave downhill. If a penalty does, it is moved
-to the other piece, much as an active-set method releases a constraint with a negative multiplier.
+A round solves either the problem as it was written or the smooth program. `faults.py` says whether
+its solution also solves the user's problem. If a penalty holds the point on a kink that it could
+leave downhill, the penalty is moved to the other piece, much as an active-set method releases a
+constraint with a negative multiplier.
 """
 
 import enum
@@ -20,17 +20,16 @@ from .._core.solution import RUNNING, Multipliers, Solution, Status
 from .._problem.model import Model
 from .._problem.start import Start
 from . import posing
+from .faults import Faults, find_faults, on_floor
 from .lifting import Lifting, Modes
 from .posing import Changes
-from .sight import Rows, Sight, is_on_a_ridge, look, probe_length
+from .sight import Rows, Sight, is_on_a_ridge, look
 from .sites import Doubt
 
 # The solve gives up after more than this many rounds that bring no lower point.
 _MOST_SETBACKS = 5
 # A round that only checks a point gets this many steps, since the stopping test may need a few.
 _CHECKING_STEPS = 2
-# A norm's floor is lowered if it is more than this many times as high as the answer calls for.
-_COARSE_FLOOR = 100
 
 
 class Round(enum.IntEnum):
@@ -66,16 +65,6 @@ class Course(NamedTuple):
     level: Array  # The lowest objective at which the smooth program has been solved.
 
 
-class _Faults(NamedTuple):
-    """The reasons why a round's solution may not solve the user's problem."""
-
-    untrue: Array  # Whether the smooth program differs from the user's at this point.
-    loose: Array  # Marks the entries whose `t` may lie above their kink's value.
-    adrift: Array  # Whether a penalty lies on a piece that is no longer among the largest.
-    switch: Array  # Marks the rows along whose pieces the objective would fall.
-    ridge: Array  # Marks the entries that are not lifted, and on whose concave kink the point lies.
-
-
 class _Decision(NamedTuple):
     """The next round, once the limits on steps and on setbacks have been applied."""
 
@@ -100,10 +89,10 @@ def review(
 
     # Look at the user's functions where the round has ended.
     x, y = _point_reached(asked, old, found)
-    active = (lifted.multipliers.inequality[1] > 0) | Rows(lifting.owner).spread(_on_floor(lifted))
+    active = (lifted.multipliers.inequality[1] > 0) | Rows(lifting.owner).spread(on_floor(lifted))
     seen = look(lifting, model, x, y, old.modes.side, active, least, tol)
     improved = ~begins & _is_below(old.level, seen, tol)
-    faults = _faults(lifting, old, lifted, seen, tol)
+    faults = find_faults(lifting, old.modes, lifted, was_lifted, seen, tol)
 
     # Choose the next round.
     warm = asked.start.warm
@@ -115,9 +104,11 @@ def review(
     modes = posing.modes(lifting, old.modes, seen, changes, tol)
     modes = select(decision.round == Round.LIFTED, modes, old.modes)
     warm = jnp.where(begins, warm, solved & ~faults.untrue)
+    x = jnp.where(warm | begins, x, model.project(posing.without_dust(x, least)))
     own = Start(model.program.variables.split(x), list(model.program.rows.split(y)), warm)
     checks = decision.round == Round.CHECK
-    new_level = improved & solved & was_lifted & ~checks
+    # A round that a check follows leaves the level to that check, whatever the check finds.
+    new_level = improved & (solved | (old.round == Round.CHECK)) & was_lifted & ~checks
     new = Course(
         round=decision.round,
         limits=_step_limits(decision.round, asked.max_steps - found.steps),
@@ -207,43 +198,12 @@ def _step_limits(following: Array, steps_left: Array) -> tuple[Array, Array]:
     return jnp.where(following == Round.WRITTEN, limit, -1), jnp.where(is_lifted, limit, -1)
 
 
-def _on_floor(lifted: Solution) -> Array:
-    """Marks the entries whose `t` is held at its lower bound, which only a norm's has."""
-    return jnp.concatenate(lifted.multipliers.lower[1:]) > 0
-
-
-def _faults(lifting: Lifting, old: Course, lifted: Solution, seen: Sight, tol: Array) -> _Faults:
-    rows, y, penalty = Rows(lifting.owner), lifted.multipliers.inequality[1], old.modes.penalty
-    on = (old.modes.side != 0) & (old.round >= Round.LIFTED)
-    # By complementarity, a positive multiplier shows that `t` lies on that piece, or on its floor.
-    on_floor = _on_floor(lifted)
-    miss = jnp.abs(jnp.concatenate(lifted.x[1:]) - seen.value)
-    held, touching = penalty > 0, seen.leads | seen.ties | (y > 0)
-    coarse = lifting.split(on_floor)[1] & (
-        old.modes.floor > _COARSE_FLOOR * posing.floors(lifting, seen, tol)
-    )
-    differs = jnp.any(on & ~seen.agrees) | (seen.violation > jnp.sqrt(tol)) | jnp.any(coarse)
-
-    # A row's multiplier minus its penalty is its piece's share of the entry's price. If that share
-    # is negative, the objective would fall on leaving the piece.
-    negligible = jnp.sqrt(tol) * (jnp.abs(seen.objective) + seen.objective_change) / seen.change
-    pressed = rows.sum(jnp.where(held, y - penalty, 0)) < -tol * rows.sum(penalty)
-    rival = rows.largest(jnp.where(touching & ~held, y, -1)) & touching & ~held
-    return _Faults(
-        untrue=differs & (old.round >= Round.LIFTED),
-        loose=on & ~rows.any(y > 0) & ~on_floor & (miss > probe_length(tol) * seen.change),
-        adrift=jnp.any(held & ~touching & rows.spread(on)),
-        switch=rival & rows.spread(on & pressed),
-        ridge=~on & rows.any(seen.ties) & seen.near & (seen.price < -negligible),
-    )
-
-
 def _following(
     lifting: Lifting,
     old: Course,
     status: Array,
     seen: Sight,
-    faults: _Faults,
+    faults: Faults,
     improved: Array,
     warm: ArrayLike,
 ) -> tuple[Array, Changes]:
@@ -274,7 +234,7 @@ def _following(
         (solved & (faults.untrue | faults.adrift | can_descend), Round.LIFTED),
         (refuted | (runaway & ~held), Round.LIFTED),
         (stuck & (last == Round.WRITTEN) & ~jnp.any(on), Round.LIFTED),
-        (stuck & jnp.any(suspects), Round.LIFTED),
+        (stuck & (jnp.any(suspects) | faults.blind), Round.LIFTED),
         (stuck & (last == Round.LIFTED) & ~old.tried_written, Round.WRITTEN),
         otherwise=Round.DONE,
     )

@@ -5,7 +5,9 @@ This epigraph is exact wherever a smaller `t` helps the objective or the constra
 penalty on one row's slack holds `t` to that piece. The penalties are data, so the same program
 serves whichever sign a kink has.
 
-A norm needs no row. Where a larger norm would help, the norm is left as it was written.
+A norm has one piece. In an inequality that piece has a row too, so that a cone's constraint stays
+linear in `t`, as in Vanderbei and Shanno (1998). Elsewhere the piece itself stands for the norm,
+which takes fewer steps. Where a larger norm would help, the norm is left as it was written.
 """
 
 import functools
@@ -80,6 +82,11 @@ class Lifting:
     def is_cone(self) -> np.ndarray:
         """For each entry, whether it is a norm."""
         return self.for_entries([site.kind.is_cone for site in self.sites])
+
+    @functools.cached_property
+    def has_rows(self) -> np.ndarray:
+        """For each entry, whether its rows are ever used."""
+        return self.for_entries([site.has_rows for site in self.sites])
 
     @functools.cached_property
     def cones(self) -> int:
@@ -185,13 +192,13 @@ class Lifting:
 def _lifted(site: Site, kink: Kink, given: tuple[Array, Array]) -> tuple[Array, Array]:
     """The result with `t` in place of the kink's value, and the rows that bound `t` from below."""
     t, mode = (a.astype(kink.value.dtype) for a in given)
-    if site.kind.is_cone:
+    if not site.has_rows:
         value = jnp.where(mode != 0, kink.pieces(t)[..., 0], kink.value)
         return value, jnp.full((*t.shape, 1), -jnp.inf, t.dtype)
     side = kink.side if isinstance(kink.side, int) else mode
     value = side * t
     rows = (side if isinstance(side, int) else side[..., None]) * kink.pieces(value) - t[..., None]
-    if site.doubt:
+    if site.doubt or site.kind.is_cone:
         value = jnp.where(mode != 0, value, kink.value)
         rows = jnp.where(mode[..., None] != 0, rows, -jnp.inf)
     return kink.result(value), rows
@@ -219,7 +226,7 @@ def _examined(model: Model) -> tuple[Program, Lifting | None]:
 
     first = {name: len(constants) for name, constants in model.constants.items()}
     findings = {
-        name: sites.find(code, range(first[name], first[name] + count), name == "equality")
+        name: sites.find(code, range(first[name], first[name] + count), name)
         for name, code in codes.items()
     }
     program = replace(program, rough=any(each.sites or each.rough for each in findings.values()))

@@ -15,6 +15,11 @@ from .sites import Doubt
 # loose `t`.
 _MARGIN = 4
 _GROWTH = 30  # A penalty that has proved too weak grows by this factor.
+_DUST = (
+    1e-2  # Below this share of its size, a value is taken for a zero that was not quite reached.
+)
+# A norm that is less than this many units in the last place of its terms has no reliable slope.
+ROUNDING = 300
 
 
 class Changes(NamedTuple):
@@ -28,7 +33,8 @@ class Changes(NamedTuple):
 def floors(lifting: Lifting, seen: Sight, tol: Array) -> Array:
     """The least value of each norm's `t`. Nearer to the apex, the slope is only rounding."""
     change = lifting.split(seen.change)[1]
-    return tol * jnp.where(change > 0, change, 1)
+    share = jnp.maximum(tol, 3 * ROUNDING * jnp.finfo(change.dtype).eps)
+    return share * jnp.where(change > 0, change, 1)
 
 
 def modes(lifting: Lifting, old: Modes, seen: Sight, changes: Changes, tol: Array) -> Modes:
@@ -57,9 +63,15 @@ def modes(lifting: Lifting, old: Modes, seen: Sight, changes: Changes, tol: Arra
     )
 
 
+def without_dust(values: Array, sizes: Array) -> Array:
+    """Zeroes what is tiny beside its size, since a cold start would take it for a scale."""
+    return jnp.where(jnp.abs(values) < _DUST * sizes, 0, values)
+
+
 def values(lifting: Lifting, new: Modes, seen: Sight, warm: ArrayLike) -> Array:
     """The start of each `t`, which is its kink's value. One that is not lifted gets a dummy."""
-    plain, norms = lifting.split(jnp.where(new.side != 0, finite_or(seen.value, 1), 1))
+    value = jnp.where(warm, seen.value, without_dust(seen.value, seen.change))
+    plain, norms = lifting.split(jnp.where(new.side != 0, finite_or(value, 1), 1))
     # A cold start keeps a norm's `t` away from the apex, where the curvature is unbounded. It also
     # avoids the best `t`, where there is no slope from which to judge the scale of `t`.
     norms = jnp.where(warm, norms, 2 * norms + lifting.split(seen.change)[1])
@@ -77,5 +89,5 @@ def multipliers(lifting: Lifting, new: Modes, seen: Sight, known: Array, stale: 
     even = rows.spread(seen.price / rows.sum(sharing.astype(known.dtype)))
     shares = jnp.where(rows.spread(stale), jnp.where(sharing, even, 0), known)
     return jnp.where(
-        rows.spread((new.side != 0) & ~lifting.is_cone), jnp.maximum(shares + new.penalty, 0), 0
+        rows.spread((new.side != 0) & lifting.has_rows), jnp.maximum(shares + new.penalty, 0), 0
     )

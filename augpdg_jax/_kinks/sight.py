@@ -118,7 +118,7 @@ def least_sizes(lifting: Lifting, model: Model, start: Start) -> Array:
     # The smooth program has a slope even where the start lies on a norm's apex.
     smooth = lifting.model(model, lifting.blank_modes()).kept_inside()
     point = jnp.concatenate([x, lifting.is_cone.astype(x.dtype)])
-    return jnp.minimum(first_scales(smooth, point, thorough=False).variables[: len(x)], 1)
+    return first_scales(smooth, point, thorough=False).variables[: len(x)]
 
 
 def look(
@@ -137,7 +137,7 @@ def look(
     `least` has the size that each variable is taken to have when it is near zero.
     """
     rows, step = Rows(lifting.owner), probe_length(tol)
-    move = step * jnp.maximum(jnp.abs(x), least) * _signed(x)
+    move = step * jnp.maximum(jnp.abs(x), jnp.minimum(least, 1)) * _signed(x)
     evaluate = functools.partial(_evaluate, lifting, model)
     nudge = jnp.zeros(lifting.entries.size, x.dtype)
     linearised: Any = jax.vjp(evaluate, x, nudge, has_aux=True)

@@ -43,6 +43,7 @@ class Site:
     doubt: Doubt
     shape: tuple[int, ...]  # The lengths of any enclosing scans, and then the entries' own shape.
     pieces: int  # The number of pieces in each entry.
+    has_rows: bool  # Whether the pieces become rows. If not, the one piece replaces the kink.
 
 
 class Findings(NamedTuple):
@@ -58,8 +59,11 @@ def may_have_kinks(code: Code) -> bool:
     return any(equation.primitive.name in _SUSPECTS for equation in code.operations)
 
 
-def find(code: Code, variables: Sequence[int], is_equality: bool) -> Findings:
-    """Finds the code's kinks. `variables` are the positions of the variables among its inputs."""
+def find(code: Code, variables: Sequence[int], role: str) -> Findings:
+    """Finds the kinks of the objective, the inequality or the equality, as `role` says.
+
+    `variables` are the positions of the variables among the code's inputs.
+    """
     block = graph.read(code.body)
     nodes = list(block.all_nodes())
     forms = flow.forms(nodes, [block.inputs[i] for i in variables])
@@ -72,11 +76,11 @@ def find(code: Code, variables: Sequence[int], is_equality: bool) -> Findings:
     def is_plain(node: Node) -> bool:
         return node in passed or (node in kinds and kinds[node].is_plain(node, forms))
 
-    results = dict.fromkeys(block.outputs, Reach.CURVED if is_equality else Reach.LINEAR)
+    results = dict.fromkeys(block.outputs, Reach.CURVED if role == "equality" else Reach.LINEAR)
     reaches = flow.reaches(nodes, results, forms, is_plain)
     live = [n for n in nodes if any(reaches[v] and forms[v].varies for v in n.outputs)]
     sites = {
-        node: _site(node, kinds[node], reaches[node.outputs[0]], is_plain(node))
+        node: _site(node, kinds[node], reaches[node.outputs[0]], is_plain(node), role)
         for node in live
         if node in kinds
     }
@@ -99,7 +103,7 @@ def _is_absorbed(magnitude: Value, block: Block, kinds: dict[Node, Kind]) -> boo
     return magnitude not in block.outputs and all(absorbs)
 
 
-def _site(node: Node, kind: Kind, reach: Reach, is_plain: bool) -> Site:
+def _site(node: Node, kind: Kind, reach: Reach, is_plain: bool, role: str) -> Site:
     def pieces(*operands: jax.Array) -> jax.Array:
         kink = kind.pose(node.equation, *operands)
         return kink.pieces(kink.value)
@@ -107,7 +111,8 @@ def _site(node: Node, kind: Kind, reach: Reach, is_plain: bool) -> Site:
     operands = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in node.equation.invars)
     *shape, count = jax.eval_shape(pieces, *operands).shape
     doubt = Doubt(reach - Reach.LINEAR) if is_plain else Doubt.CONDITIONAL
-    return Site(node, kind, doubt, (*node.lengths, *shape), count)
+    has_rows = not kind.is_cone or role == "inequality"
+    return Site(node, kind, doubt, (*node.lengths, *shape), count, has_rows)
 
 
 def _roughness(node: Node, forms: Forms) -> str:

@@ -29,7 +29,7 @@ def rough_operations(problem: Problem, x: PyTree, params: PyTree, restore: Resto
     for name in FUNCTIONS:
         if function := getattr(problem, name):
             code = trace(lambda *given, f=function: called(f, *given), x, params)
-            found = sites.find(code, range(len(jax.tree.leaves(x))), name == "equality")
+            found = sites.find(code, range(len(jax.tree.leaves(x))), name)
             named = [*found.rough, *((site.kind.label, node) for node, site in found.sites.items())]
             for label, node in named:
                 place = source_info_util.summarize(node.written_at.source_info)

@@ -1,0 +1,95 @@
+"""Whole batches of one model with kinks, since a weakness often shows in only a few draws."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import augpdg_jax as ap
+from augpdg_jax import Problem
+
+LANES = 256
+
+
+def solved(problem, x0, data):
+    found = ap.solve_batch(problem, x0, data, in_axes=(None, 0))
+    assert found.success.all(), np.flatnonzero(~found.success)
+    return found
+
+
+def test_friction_cones_whose_contacts_may_carry_no_force():
+    rng = np.random.default_rng(0)
+    normals = rng.normal(size=(LANES, 6, 3))
+    normals /= np.linalg.norm(normals, axis=2, keepdims=True)
+    first = np.cross(normals, rng.normal(size=normals.shape))
+    first /= np.linalg.norm(first, axis=2, keepdims=True)
+    frames = np.stack([first, np.cross(normals, first), -normals], axis=-1)
+    grasps = np.concatenate([frames, np.cross(normals[..., None], frames, axis=2)], axis=2)
+    pressing = rng.uniform(size=(LANES, 6, 1)) * np.array([[[0.2, 0.1, 1]]])
+    problem = Problem(
+        lambda f, _: jnp.linalg.norm(f, axis=1).sum(),
+        lambda f, _: jnp.linalg.norm(f[:, :2], axis=1) - f[:, 2] / 2,
+        lambda f, p: jnp.einsum("kij,kj->i", p[0], f) - p[1],
+    )
+    data = grasps, np.einsum("nkij,nkj->ni", grasps, pressing)
+    found = solved(problem, np.zeros((6, 3)), data)
+    assert (np.abs(found.x).max(axis=2) < 1e-7).any(axis=1).mean() > 0.5
+    assert (found.objective <= np.linalg.norm(pressing, axis=2).sum(axis=1) + 1e-7).all()
+    assert found.steps.mean() < 70
+
+
+def variation(u):
+    return jnp.hypot(u[1:, :-1] - u[:-1, :-1], u[:-1, 1:] - u[:-1, :-1]).sum()
+
+
+def test_a_limit_on_total_variation_agrees_with_a_penalty_on_it():
+    images = np.random.default_rng(0).normal(size=(LANES, 5, 5)) / 2 + np.tri(5)[None]
+    limited = Problem(lambda u, p: jnp.sum((u - p) ** 2), lambda u, _: variation(u) - 4)
+    found = solved(limited, np.zeros((5, 5)), images)
+    penalised = Problem(lambda u, p: jnp.sum((u - p[0]) ** 2) + p[1] * variation(u))
+    again = solved(penalised, np.zeros((5, 5)), (images, found.multipliers.inequality))
+    np.testing.assert_allclose(found.x, again.x, atol=1e-5)
+
+
+def test_saturation_in_the_dynamics_agrees_with_bounds_on_the_input():
+    """The states decay to zero, so the first round ends at a point with many tiny entries."""
+    starts = 4 * np.random.default_rng(0).normal(size=LANES)
+
+    def steering(saturate, **bounds):
+        def dynamics(v, first):
+            return v[0] - 0.95 * jnp.append(first, v[0][:-1]) - saturate(v[1])
+
+        problem = Problem(lambda v, _: v[0] @ v[0] + v[1] @ v[1] / 10, None, dynamics, **bounds)
+        return solved(problem, (np.zeros(8), np.zeros(8)), starts).objective
+
+    bounded = steering(lambda u: u, lower=(-np.inf, -1), upper=(np.inf, 1))
+    np.testing.assert_allclose(steering(lambda u: jnp.clip(u, -1, 1)), bounded, rtol=1e-7)
+
+
+def test_the_round_as_written_gives_up_soon_at_a_kink():
+    def cost(w, p):
+        trades = jnp.abs(w - p[1])
+        return w @ w - p[0] @ w + jnp.sum(0.1 * trades + 0.3 * trades**1.5)
+
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(LANES, 8)) / 5, rng.dirichlet(np.ones(8), LANES)
+    found = solved(Problem(cost, equality=lambda w, _: w.sum() - 1), np.zeros(8), data)
+    assert np.percentile(found.steps, 90) < 60
+
+
+def test_in_float32_the_curvature_at_an_apex_excuses_no_slope():
+    """A square-root lasso with few rows often fits its data exactly."""
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(LANES, 8, 15)), rng.normal(size=(LANES, 8)), rng.uniform(size=LANES)
+    problem = Problem(lambda x, p: jnp.linalg.norm(p[0] @ x - p[1]) + p[2] * jnp.abs(x).sum())
+    exact = solved(problem, np.zeros(15), data).objective
+    single = jax.tree.map(np.float32, (np.zeros(15), data))
+    found = ap.solve_batch(problem, *single, in_axes=(None, 0))
+    assert found.success.mean() > 0.98
+    np.testing.assert_allclose(found.objective[found.success], exact[found.success], 1e-2, 1e-3)
+
+
+def test_in_float32_a_floor_that_proves_too_low_is_raised():
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(2 * LANES, 6, 2)), rng.exponential(size=(2 * LANES, 6)) ** 2
+    problem = Problem(lambda x, p: p[1] @ jnp.linalg.norm(x[None] - p[0], axis=1))
+    solved(problem, *jax.tree.map(np.float32, (np.zeros(2), data)))
