@@ -99,11 +99,19 @@ def _nonfinite(here: Evaluation, state: State) -> State:
     counted = replace(state, attempts={"shifts": shifts + 1})
     # If an earlier attempt could take steps, the user's functions are not to blame.
     status = jnp.where(state.attempts.number > 0, Status.STALLED, Status.NONFINITE)
+    # An escape from a saddle that has left the functions' domain is shortened, at last to nothing.
+    spread = state.start.spread
+    shorter = replace(state, phase=Phase.START, start={"spread": _shortened(spread)})
     return cases(
         state,
+        ((state.start.place == Place.TESTED) & (spread > 0), shorter),
         (shifts < 2 * tuned.TRIES, _repeat(counted, place=place, spread=size, push=size)),
         otherwise=_end(state, status),
     )
+
+
+def _shortened(spread: Array) -> Array:
+    return jnp.where(spread > tuned.SMALL, tuned.REDUCTION * spread, 0)
 
 
 def _cramped(here: Evaluation, state: State) -> State:
