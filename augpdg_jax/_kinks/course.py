@@ -30,6 +30,9 @@ from .sites import Doubt
 _MOST_SETBACKS = 5
 # A round that only checks a point gets this many steps, since the stopping test may need a few.
 _CHECKING_STEPS = 2
+# A warm start takes its scales from a solution, whose tiny entries can mislead. So a warm round
+# gets only this many steps, and a cold round follows if it fails.
+_WARM_STEPS = 100
 
 
 class Round(enum.IntEnum):
@@ -111,7 +114,7 @@ def review(
     new_level = improved & (solved | (old.round == Round.CHECK)) & was_lifted & ~checks
     new = Course(
         round=decision.round,
-        limits=_step_limits(decision.round, asked.max_steps - found.steps),
+        limits=_step_limits(decision.round, warm, asked.max_steps - found.steps),
         modes=modes,
         start=_restart(lifting, old, lifted, seen, modes, own, checks & ~faults.loose),
         setbacks=decision.setbacks,
@@ -190,12 +193,12 @@ def _within_limits(
     return _Decision(following, status, setbacks, tried_written)
 
 
-def _step_limits(following: Array, steps_left: Array) -> tuple[Array, Array]:
+def _step_limits(following: Array, warm: Array, steps_left: Array) -> tuple[Array, Array]:
     """The most steps for the user's program and for the smooth one, or -1 to skip either."""
     checks = following == Round.CHECK
-    limit = jnp.where(checks, jnp.minimum(steps_left, _CHECKING_STEPS), steps_left)
-    is_lifted = (following == Round.LIFTED) | checks
-    return jnp.where(following == Round.WRITTEN, limit, -1), jnp.where(is_lifted, limit, -1)
+    most = first((checks, _CHECKING_STEPS), (warm, _WARM_STEPS), (True, steps_left))
+    lifted = jnp.where((following == Round.LIFTED) | checks, jnp.minimum(steps_left, most), -1)
+    return jnp.where(following == Round.WRITTEN, steps_left, -1), lifted
 
 
 def _following(
@@ -217,6 +220,7 @@ def _following(
     held = jnp.all(rows.any(old.modes.penalty > 0) | ~on) & (not lifting.is_doubtful)
     unchecked = solved & (last == Round.LIFTED) & jnp.any(faults.loose)
     refuted = (~solved | jnp.any(faults.loose)) & (last == Round.CHECK)
+    misled = (stuck | (status == Status.MAX_STEPS)) & (last == Round.LIFTED) & old.start.warm
     # If the last move of the penalties brought no improvement, the point is a minimum of both
     # pieces.
     can_descend = improved & (jnp.any(faults.switch) | jnp.any(faults.ridge))
@@ -232,7 +236,7 @@ def _following(
         (last == Round.NONE, jnp.where(surely_kinked, Round.LIFTED, Round.WRITTEN)),
         (unchecked & ~faults.untrue, Round.CHECK),
         (solved & (faults.untrue | faults.adrift | can_descend), Round.LIFTED),
-        (refuted | (runaway & ~held), Round.LIFTED),
+        (refuted | misled | (runaway & ~held), Round.LIFTED),
         (stuck & (last == Round.WRITTEN) & ~jnp.any(on), Round.LIFTED),
         (stuck & (jnp.any(suspects) | faults.blind), Round.LIFTED),
         (stuck & (last == Round.LIFTED) & ~old.tried_written, Round.WRITTEN),

@@ -37,6 +37,23 @@ def test_friction_cones_whose_contacts_may_carry_no_force():
     assert found.steps.mean() < 70
 
 
+def test_warm_starts_of_a_rocket_that_mostly_coasts():
+    def arrival(thrust, p):
+        speed = jnp.cumsum(thrust, axis=0) + p[1][None]
+        return p[0] + speed.sum(axis=0), speed[-1]
+
+    def burn(thrust):
+        return jnp.linalg.norm(thrust, axis=1)
+
+    problem = Problem(lambda u, _: burn(u).sum(), lambda u, _: burn(u) - 1, arrival)
+    rng = np.random.default_rng(0)
+    states = rng.normal(size=(2 * LANES, 2, 3)) * np.array([[[3], [0.5]]])
+    old = solved(problem, np.zeros((12, 3)), states)
+    states *= 1 + rng.normal(size=states.shape) / 100
+    new = ap.solve_batch(problem, old.x, states, in_axes=0, multipliers=old.multipliers)
+    assert new.success.all() and np.median(new.steps) < 10 and new.steps.max() < 400
+
+
 def variation(u):
     return jnp.hypot(u[1:, :-1] - u[:-1, :-1], u[:-1, 1:] - u[:-1, :-1]).sum()
 
