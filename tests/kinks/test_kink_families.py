@@ -93,6 +93,23 @@ def test_the_round_as_written_gives_up_soon_at_a_kink():
     assert np.percentile(found.steps, 90) < 60
 
 
+def test_a_repeated_eigenvalue_ends_the_solve_soon():
+    problem = Problem(
+        lambda x, a: jnp.linalg.eigvalsh(a + a.T + jnp.diag(x))[-1], equality=lambda x, _: x.sum()
+    )
+    matrices = np.random.default_rng(0).normal(size=(LANES, 4, 4))
+    found = ap.solve_batch(problem, np.zeros(4), matrices, in_axes=(None, 0))
+    assert (found.status == ap.Status.STALLED).sum() > 50 and found.steps.max() <= 200
+
+
+def test_a_rational_fit_is_not_solved_far_along_an_endless_valley():
+    s = np.linspace(0, 1, 20)
+    error = Problem(lambda x, p: jnp.abs((x[0] + x[1] * s) / (1 + x[2] * s) - jnp.exp(p * s)).max())
+    rates = np.linspace(0.3, 1.5, LANES)
+    found = ap.solve_batch(error, np.array([1.0, 0, 0]), rates, in_axes=(None, 0))
+    assert np.abs(found.x[found.success]).max() < 1e4
+
+
 def test_in_float32_the_curvature_at_an_apex_excuses_no_slope():
     """A square-root lasso with few rows often fits its data exactly."""
     rng = np.random.default_rng(0)

@@ -66,6 +66,7 @@ LINEAR_RATES = 0.45, 0.97
 # Giving up
 IDLE = 30  # After this many steps without progress, the steps have stalled.
 ATTEMPT_STEPS = 250  # After this many steps, a new start is more promising than going on.
+COLLISIONS = 10  # This many refusals of damped steps show a kink. Huber's loss can cause nine.
 # The multipliers are taken to diverge if `y' (c + s)` is this many times the objective's change.
 DIVERGING = 1e3
 # With linear constraints, the steps go on until `y' (c + s)` is this many times the objective's

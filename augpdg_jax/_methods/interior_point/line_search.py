@@ -84,11 +84,13 @@ def accept(here: Evaluation, new: Candidate, state: State) -> State:
     funnel = acceptance.narrowed(search.measures.violation, trial, search.funnel, search.noise)
     funnel = jnp.where(search.backtracks < 0, search.funnel, funnel)
     first = jnp.maximum(2 * trial.violation, state.start.funnel * jnp.maximum(trial.violation, 1))
+    collisions = state.progress.collisions
     return replace(
         state,
         iterate=here.point._replace(s=new.s),
         search={"measures": new.measures, "funnel": jnp.where(jnp.isinf(funnel), first, funnel)},
         regularisation={"least_damping": regularisation.next_damping(state)},
+        progress={"collisions": jnp.maximum(collisions - (search.backtracks == 0), 0)},
     )
 
 
@@ -108,13 +110,13 @@ def backtrack(here: Evaluation, state: State) -> State:
     event = jnp.where(failed, jnp.where(violated, Event.BLOCKED, Event.STALLED), Event.NONE)
     # Damping makes a smooth function's model accurate, so a damped step that is still refused
     # suggests a kink.
-    collides = here.finite & (search.backtracks == tuned.HALVINGS) & (old.damping >= tuned.NEAR)
+    collides = here.finite & (search.backtracks <= tuned.HALVINGS) & (old.damping >= tuned.NEAR)
     # Near a solution, rounding and curved constraints cause refusals too. So a refusal counts as a
     # kink only if a violation or a clear slope remains.
     sloping = -search.slope * eps**tuned.NEGLIGIBLE_POWER > search.noise
-    collides &= violated | (sloping & (state.latest.residuals.stationarity > tuned.SMALL))
+    collides &= violated | sloping
     collisions = state.progress.collisions + (collides & here.system.kinds.rough)
-    event = jnp.where(collisions >= tuned.TREND, Event.ROUGH, event)
+    event = jnp.where(collisions >= tuned.COLLISIONS, Event.ROUGH, event)
     return replace(
         state,
         event=jnp.where(search.backtracks < 0, Event.NONFINITE, event),

@@ -92,8 +92,11 @@ def monitor(here: Evaluation, e: Equations, predictor: Predictor, state: State) 
 
     far = probes.is_far(here, distance, violated, state)
     runaway = when(far & ~violated, lambda _: probes.is_unhindered(here, e, state), no)
-    troubled = (jammed | (violated & blocked) | idle) & (distance > tuned.VALLEY)
+    # Short scales do harm through a barrier that is too weak, so without one they can stay.
+    troubled = (jammed | (violated & blocked) | idle) & (distance > tuned.VALLEY) & (errors.gap > 0)
     outgrown = when(troubled, lambda _: _has_outgrown(here, state), no)
+    # Beside a kink, huge curvature can make the error look small, but the steps stay damped.
+    unsettled = (new.least_error > tuned.SMALL) | (predictor.damping >= tuned.FIRST_DAMPING)
 
     event = first(
         (state.scaling.nears_remote, Event.OBSTRUCTED),
@@ -102,7 +105,7 @@ def monitor(here: Evaluation, e: Equations, predictor: Predictor, state: State) 
         ((far & violated) | progress.has_broken_down(state), Event.FAILED),
         (outgrown, Event.OUTGROWN),
         (_is_cramped(here, jammed, state) & ~diverging, Event.CRAMPED),
-        (idle & kinds.rough & (new.least_error > tuned.SMALL), Event.ROUGH),
+        (idle & kinds.rough & unsettled, Event.ROUGH),
         ((violated & blocked) | (idle & (errors.primal > here.tol)), Event.BLOCKED),
         (idle, Event.STALLED),
         (_is_overdue(here, new.least_objective, violated, state), Event.FAILED),
@@ -123,10 +126,16 @@ def monitor(here: Evaluation, e: Equations, predictor: Predictor, state: State) 
 
 
 def _has_outgrown(here: Evaluation, state: State) -> Array:
-    """Whether the best feasible point lies so far out that the start's scales were too short."""
-    witness, untried = state.witness, state.attempts.enlargements < tuned.TRIES
+    """Whether the best feasible point lies so far out that the start's scales were too short.
+
+    An endless valley leads far out too, but there the objective hardly changes. Only a quadratic
+    program is sure to have no such valley.
+    """
+    witness, origin = state.witness, state.origin
     far = distance_from_origin(here, witness.x, state) > tuned.VALLEY
-    return far & (witness.objective < jnp.inf) & untried
+    change = jnp.abs(witness.objective - origin.objective) / origin.objective_scale
+    far &= (change > tuned.VALLEY) | here.system.kinds.quadratic
+    return far & (witness.objective < jnp.inf) & (state.attempts.enlargements < tuned.TRIES)
 
 
 def _is_cramped(here: Evaluation, jammed: Array, state: State) -> Array:

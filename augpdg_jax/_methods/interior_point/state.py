@@ -144,7 +144,7 @@ class Progress(NamedTuple):
     least_objective: Array
     idle: Array  # For this many steps, neither the error nor the objective has fallen.
     short_steps: Array  # This many steps in a row have been cut very short by the boundary.
-    collisions: Array  # This many steps have been cut short as they would be at a kink.
+    collisions: Array  # This counts the refusals that suggest a kink, less the whole steps.
     crossover: Array  # Active-set steps are tried once the error is below this.
     gap: Array  # This is the latest iterate's mean `s y`, in the objective's scale.
     move: Array  # This is the length of the latest predictor, in the variables' scales.
