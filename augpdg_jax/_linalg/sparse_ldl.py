@@ -2,14 +2,19 @@
 
 There is no pivoting, so one ordering and one pattern serve every lane. That is sound for a
 quasi-definite matrix (Vanderbei 1995), and for any other the signs of the pivots tell the inertia.
-The algorithm is the left-looking one. Each pivot is moved by its rounding error towards the sign
-that its block should have, so that noise cannot decide the inertia.
+Each pivot is moved by its rounding error towards the sign that its block should have, so that noise
+cannot decide the inertia.
+
+The algorithm is the left-looking one. Columns with the same rows update a later column in one loop,
+which saves loads and stores, as in the supernode-column method of Ng and Peyton (1993).
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy.sparse
 from jax import Array
 
 from .._compiler.native.builder import Buffer, Builder, Index
@@ -21,6 +26,8 @@ from .sparse_matrix import Table
 
 # A pivot is moved by this many times `eps`, relative to the terms that it sums.
 _ROUNDING = 1
+_WIDEST_PANEL = 4  # One loop takes the updates from at most this many columns.
+_ROW_FIELDS = 3  # An entry of `row_entries` has this many numbers.
 
 
 class Factor(NamedTuple):
@@ -40,7 +47,8 @@ class SparseLDL(NamedTuple):
     # The factor, by columns.
     column_starts: Table
     column_rows: Table
-    # The factor again, by rows. An entry is a column and an index into the factor's values.
+    # The factor again, by rows. An entry is a column, an index into the factor's values, and the
+    # width of the panel that begins at the entry, or 0 if none does.
     row_starts: Table
     row_entries: Table
 
@@ -57,10 +65,8 @@ class SparseLDL(NamedTuple):
         ends = rank[entries.rows], rank[entries.columns]
         rows, columns = np.maximum(*ends), np.minimum(*ends)
         factor = factor_pattern(rows[rows > columns], columns[rows > columns], size, most)
-        owners = np.repeat(np.arange(size, dtype=np.int32), np.diff(factor.indptr))
-        places = np.arange(factor.nnz, dtype=np.int32)
         matrix_starts, matrix_entries = grouped(columns, size, rows, entries.places)
-        row_starts, row_entries = grouped(factor.indices, size, owners, places)
+        row_starts, row_entries = _by_rows(factor)
         return cls(
             order.astype(np.int32),
             matrix_starts,
@@ -88,6 +94,28 @@ class SparseLDL(NamedTuple):
         return u, v
 
 
+def _by_rows(factor: scipy.sparse.csc_array) -> tuple[np.ndarray, np.ndarray]:
+    """The tables `row_starts` and `row_entries`.
+
+    An entry's tail is the rows that its column has from that entry down. A panel is a few entries
+    with one tail. Tails are compared by a hash of 64 bits, which sums a random number for each row.
+    """
+    size, rows, places = factor.shape[0], factor.indices, np.arange(factor.nnz, dtype=np.int32)
+    columns = np.repeat(np.arange(size, dtype=np.int32), np.diff(factor.indptr))
+    numbers = np.random.default_rng(0).integers(2**64, size=size, dtype=np.uint64)[rows]
+    sums = np.cumsum(numbers)
+    tails = sums[factor.indptr[columns + 1] - 1] - sums + numbers
+    order = np.argsort(tails, kind="stable").astype(np.int32)
+    starts, entries = grouped(rows[order], size, columns[order], order)
+
+    tails = tails[entries[:, 1]]
+    first_of_tail = np.maximum.accumulate(np.where(tails != np.roll(tails, 1), places, 0))
+    begins = places[(places - first_of_tail) % _WIDEST_PANEL == 0]
+    widths = np.zeros(factor.nnz, np.int32)
+    widths[begins] = np.diff(begins, append=factor.nnz)
+    return starts, np.c_[entries, widths]
+
+
 def _factor(
     k: Builder,
     order: Buffer,
@@ -107,19 +135,31 @@ def _factor(
     column: Buffer,
 ) -> None:
     count, rounding = k.variable(0), _ROUNDING * float(np.finfo(k.dtype).eps)
+    terms = k.variable(0)
+
+    def update(first: Index, width: int) -> None:
+        """Subtracts the columns of the panel that begins at this entry of the row."""
+        entries = [(first + i) * _ROW_FIELDS for i in range(width)]
+        lefts, places = ([row_entries[entry + field] for entry in entries] for field in (0, 1))
+        weights = [-(lower[p] * pivots[left]) for left, p in zip(lefts, places, strict=True)]
+        for weight, place in zip(weights, places, strict=True):
+            terms.set(terms.get() + abs(weight * lower[place]))
+        for offset in k.range(0, column_starts[lefts[0] + 1] - places[0]):
+            row = column_rows[places[0] + offset]
+            total = column[row]
+            for weight, place in zip(weights, places, strict=True):
+                total = k.multiply_add(weight, lower[place + offset], total)
+            column[row] = total
+
     for j in k.range(0, order.length):
         column[j] = 0
     for j in k.range(0, order.length):
         for p in k.range(matrix_starts[j], matrix_starts[j + 1]):
             column[matrix_entries[p * 2]] = values[matrix_entries[p * 2 + 1]]
-        terms = k.variable(abs(column[j]))
+        terms.set(abs(column[j]))
         for p in k.range(row_starts[j], row_starts[j + 1]):
-            left, place = row_entries[p * 2], row_entries[p * 2 + 1]
-            weight = -(lower[place] * pivots[left])
-            terms.set(terms.get() + abs(weight * lower[place]))
-            for q in k.range(place, column_starts[left + 1]):
-                row = column_rows[q]
-                column[row] = k.multiply_add(weight, lower[q], column[row])
+            cases = [functools.partial(update, p, width) for width in range(1, _WIDEST_PANEL + 1)]
+            k.switch(row_entries[p * _ROW_FIELDS + 2] - 1, cases)
         with k.branch(order[j] < a.length) as (top, bottom):
             with top:
                 pivots[j] = column[j] + a[order[j]] + terms.get() * rounding
@@ -160,7 +200,7 @@ def _solve(
             with in_bottom:
                 total.set(bottom[order[j] - top.length])
         for p in k.range(row_starts[j], row_starts[j + 1]):
-            subtract(row_entries[p * 2 + 1], row_entries[p * 2])
+            subtract(row_entries[p * _ROW_FIELDS + 1], row_entries[p * _ROW_FIELDS])
         work[j] = total.get()
     for countdown in k.range(0, order.length):
         j = order.length - 1 - countdown

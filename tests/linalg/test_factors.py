@@ -89,6 +89,16 @@ def test_the_inertia_is_right_where_the_diagonal_does_not_tell_it(seed, density)
     np.testing.assert_allclose(solution, expected, atol=1e-7 * np.abs(expected).max())
 
 
+def test_columns_with_the_same_rows_share_a_panel_even_if_they_are_not_neighbours():
+    # The first ten columns alternate between two sets of rows, and both sets begin with row 10.
+    pattern = np.eye(13, dtype=bool)
+    pattern[10:, 10:] = pattern[10, :10] = pattern[11, :10:2] = pattern[12, 1:10:2] = True
+    ldl = _analysed(pattern, first=np.ones(13, bool))
+    columns, _, widths = ldl.row_entries[: 3 * ldl.row_starts[11]].reshape(-1, 3).T
+    assert widths.tolist() == [4, 0, 0, 0, 1] * 2
+    assert len(set(columns[:5] % 2)) == len(set(columns[5:] % 2)) == 1
+
+
 @pytest.mark.parametrize("pivot", [0, np.nan])
 def test_a_breakdown_shows_in_its_own_lane_only(pivot):
     rng = np.random.default_rng(0)
