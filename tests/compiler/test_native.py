@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 from augpdg_jax._compiler.native import function as native
-from augpdg_jax._compiler.native import primitives
+from augpdg_jax._compiler.native import machine, primitives
 
 
 def _reduce_in_jax(kinds, arrays):
@@ -132,6 +132,17 @@ def _compare(program, arguments):
 @pytest.mark.parametrize("program", PROGRAMS)
 def test_a_program_gives_what_xla_gives(program, lanes, dtype):
     _compare(program, _arguments((7, 7, 4), lanes, dtype))
+
+
+@pytest.mark.parametrize("vector_bytes", [16, 32, 64])
+@pytest.mark.parametrize("program", [logic, reductions])
+def test_the_code_for_other_vector_registers_gives_the_same(program, vector_bytes, monkeypatch):
+    monkeypatch.setattr(machine, "vector_bytes", lambda: vector_bytes)
+
+    def compiled_anew(*arguments):
+        return program(*arguments)
+
+    _compare(compiled_anew, _arguments((7, 7, 4), 16, np.float64))
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

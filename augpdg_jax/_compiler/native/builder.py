@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
+from . import machine
+
 INDEX, ENTRY, POINTER = ir.IntType(64), ir.IntType(32), ir.IntType(8).as_pointer()
 
 
@@ -266,6 +268,12 @@ class Builder:
         bits = getattr(self.code, name)(self._bits_of(a), self._bits_of(b))
         return Vector(self, self.code.bitcast(bits, self.lanes))
 
+    def logical(self, name: str, a: Vector, b: Vector) -> Vector:
+        """As `bitwise`, for two masks. Where they have registers of their own, they stay there."""
+        if machine.has_mask_registers():
+            return self.mask(getattr(self.code, name)(self.holds(a), self.holds(b)))
+        return self.bitwise(name, a, b)
+
     def _bits_of(self, vector: Vector) -> Any:
         """A vector that was made from bits gives those back, which keeps LLVM's input short."""
         value = vector.value
@@ -350,8 +358,11 @@ class Builder:
         return self._or_nan(b, self.where(b.compare("<", a), b, a))
 
     def _or_nan(self, test: Vector, value: Vector) -> Vector:
-        """A mask that holds is a NaN, and processors join bits faster than they select."""
-        return self.bitwise("or_", self.mask(test.compare("!=", test)), value)
+        is_nan = test.compare("!=", test)
+        if machine.has_mask_registers():
+            return self.where(is_nan, test, value)
+        # A mask that holds is a NaN, and other processors join bits faster than they select.
+        return self.bitwise("or_", self.mask(is_nan), value)
 
     def split(self, a: Vector) -> tuple[Vector, Vector]:
         """`f` and `e` such that `a = f * 2**e`. For a normal number, `f` is between 1 and 2."""

@@ -28,7 +28,7 @@ def _relation(symbol: str) -> Callable[..., Vector]:
 
 def _minimum(k: Builder, equation: Any, a: Vector, b: Vector) -> Vector:
     is_mask = equation.outvars[0].aval.dtype.kind == "b"
-    return k.bitwise("and_", a, b) if is_mask else k.minimum(a, b)
+    return k.logical("and_", a, b) if is_mask else k.minimum(a, b)
 
 
 def _convert(k: Builder, equation: Any, a: Vector) -> Vector:
@@ -50,14 +50,14 @@ def _power(k: Builder, equation: Any, a: Vector) -> Vector:
 
 def _differ(k: Builder, equation: Any, a: Vector, b: Vector) -> Vector:
     if equation.invars[0].aval.dtype.kind == "b":
-        return k.bitwise("xor", a, b)
+        return k.logical("xor", a, b)
     return k.mask(a.compare("!=", b))
 
 
 RULES: dict[str, Callable[..., Vector]] = {
     "abs": lambda k, _, a: abs(a),
     "add": lambda k, _, a, b: a + b,
-    "and": lambda k, _, a, b: k.bitwise("and_", a, b),
+    "and": lambda k, _, a, b: k.logical("and_", a, b),
     "clamp": lambda k, _, low, a, high: k.minimum(k.maximum(a, low), high),
     "convert_element_type": _convert,
     "div": _divide,
@@ -73,8 +73,8 @@ RULES: dict[str, Callable[..., Vector]] = {
     "mul": lambda k, _, a, b: a * b,
     "ne": _differ,
     "neg": lambda k, _, a: -a,
-    "not": lambda k, _, a: k.bitwise("xor", a, k.mask(k.truth(True))),
-    "or": lambda k, _, a, b: k.bitwise("or_", a, b),
+    "not": lambda k, _, a: k.logical("xor", a, k.mask(k.truth(True))),
+    "or": lambda k, _, a, b: k.logical("or_", a, b),
     "pow": lambda k, _, a, b: k.library("pow", a, b),
     "rem": lambda k, _, a, b: a - k.intrinsic("trunc", a / b) * b,
     "select_n": lambda k, _, which, otherwise, chosen: k.where(k.holds(which), chosen, otherwise),

@@ -23,7 +23,7 @@ from ..._core.arrays import PyTree
 from ..._core.memory import without_garbage_collection
 from ..._core.packing import Packed, as_tiles, from_tiles
 from ..tracing.code import trace
-from . import ffi, stored, threads
+from . import ffi, machine, stored, threads
 from .builder import Buffer, Builder, Index, Vector
 from .fusion import Arrays, Node, Store, Value, stores
 from .translate import Translator
@@ -31,9 +31,9 @@ from .translate import Translator
 # A tile has this many lanes. More lanes share the cost of each instruction, but overflow the cache
 # sooner.
 LANES = 16
-# One pass of a loop handles this many bytes of lanes. A wider strip hides more latency, but spills
-# more registers.
-_STRIP_BYTES = 64
+# One pass of a loop handles the lanes of this many vector registers. A wider strip hides more
+# latency, but spills more registers.
+_STRIP_REGISTERS = 2
 # In tracing, each real length is replaced by a stand-in. The stand-ins count up from this number,
 # so that none equals a count of lanes.
 _FIRST_STAND_IN = 1001
@@ -170,7 +170,8 @@ def _compile(
     def emit(k: Builder, *buffers: Buffer) -> None:
         pairs = zip(shapes[:given], buffers, strict=False)
         lengths = {a.shape[0]: buffer.length for a, buffer in pairs if a.ndim and a.shape[0] != 1}
-        strip = Builder(k.code, dtype, math.gcd(width, _STRIP_BYTES // dtype.itemsize))
+        lanes = _STRIP_REGISTERS * machine.vector_bytes() // dtype.itemsize
+        strip = Builder(k.code, dtype, math.gcd(width, lanes))
         arrays = Arrays(strip, lengths, buffers[-1])
         inputs, outputs = buffers[:given], buffers[given + bool(packed) : -1]
         sizes = [arrays.lengths[shape.shape[0]] for shape in shapes[given:]]

@@ -68,10 +68,16 @@ def processor() -> tuple[str, str, str]:
     return binding.get_process_triple(), binding.get_host_cpu_name(), features
 
 
+@functools.cache
 def vector_bytes() -> int:
     """The size of this processor's widest vector registers."""
     features = processor()[2].split(",")
     return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+
+
+def has_mask_registers() -> bool:
+    """Whether a comparison gives one bit for each lane, as with AVX-512, and not a whole vector."""
+    return vector_bytes() == 64
 
 
 def _target() -> Any:
