@@ -172,7 +172,10 @@ def _resumed(
     method: TileMethod, system: System, settings: _Settings, stored: _HasStatus
 ) -> _HasStatus:
     fresh, x, y, warm, refusal, *_ = settings
-    return select(fresh, method.begin(system, x, y, warm, refusal), stored)
+    # The stored state has left the cache by now, so it is not read unless a lane needs it.
+    branches = [lambda first: select(fresh, first, stored), lambda first: first]
+    skips = (~jnp.any(~fresh)).astype(jnp.int32)
+    return jax.lax.switch(skips, branches, method.begin(system, x, y, warm, refusal))
 
 
 def _passes(

@@ -3,8 +3,9 @@
 import contextlib
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._compiler.tracing.cache import Cache
 from .._core import container, settings
 from .._core.arrays import PyTree
 from .._plan.placement import Placement
@@ -24,6 +26,16 @@ _SECONDS_A_CALL = 0.15
 _TAPER = 6  # The last calls may be this many times shorter, so that the cores finish together.
 # An array up to this size is quicker to copy in every call than to place beforehand.
 _SMALL_BYTES = 2**14
+
+
+@dataclass
+class _Pace:
+    """What a job's earlier calls have shown, so that a later batch need not begin slowly."""
+
+    grains: int = 1  # A call of the right length takes so many grains.
+
+
+_paces: Cache[_Pace] = Cache(16)
 
 
 def run(
@@ -51,28 +63,39 @@ def run(
         part = [padded(array[start : start + chunk], chunk) for array in arrays]
         return job(shared, list(map(_like, lanes, part)), np.arange(chunk) < count)
 
-    # A first call with no wanted lane gives the results' shapes. It also compiles the job in this
-    # thread, which is the one that Ctrl-C reaches.
-    parts, structure = jax.tree.flatten(call(0, 0))
-    results = [aligned_zeros((size, *part.shape[1:]), part.dtype) for part in parts]
-    callers_settings = settings.for_other_threads()
+    def first_pace() -> _Pace:
+        call(0, 0)  # This compiles the job in the thread that Ctrl-C reaches.
+        return _Pace()
+
+    pace = _paces.get((job, chunk, _outline((shared, [a[:0] for a in arrays]))), first_pace)
+    callers_settings, results = settings.for_other_threads(), None
+
+    def keep(start: int, count: int, found: PyTree) -> None:
+        nonlocal results
+        with lock:
+            if results is None:
+                results = jax.tree.map(
+                    lambda a: aligned_zeros((size, *a.shape[1:]), a.dtype), found
+                )
+        for whole, part in zip(*map(jax.tree.leaves, (results, found)), strict=True):
+            whole[start : start + count] = np.asarray(part)[:count]
 
     def work() -> None:
         nonlocal taken
-        grains = 1
+        grains = pace.grains
         with callers_settings(), slices.until(stop):
             while not stop.is_set():
                 with lock:
-                    fair = max(1, grains // _TAPER, (size - taken) // (workers * grain))
+                    shortest = min(grains // _TAPER, -(-size // (workers * grain)))
+                    fair = max(1, shortest, (size - taken) // (workers * grain))
                     start, count = taken, min(min(grains, fair) * grain, chunk, size - taken)
                     taken += count
                 if count == 0:
                     return
                 began = time.perf_counter()
-                for result, part in zip(results, jax.tree.leaves(call(start, count)), strict=True):
-                    result[start : start + count] = np.asarray(part)[:count]
-                pace = _SECONDS_A_CALL / (time.perf_counter() - began)
-                grains = max(1, int(count / grain * pace))
+                keep(start, count, call(start, count))
+                seconds = time.perf_counter() - began
+                grains = pace.grains = max(1, int(count / grain * _SECONDS_A_CALL / seconds))
                 with lock:
                     report(count)
 
@@ -95,7 +118,12 @@ def run(
                 future.result()
         finally:
             stop.set()
-    return jax.device_put(jax.tree.unflatten(structure, results), placement.device, may_alias=True)
+    return jax.device_put(results, placement.device, may_alias=True)
+
+
+def _outline(tree: PyTree) -> Hashable:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, *map(np.shape, leaves)
 
 
 def _is_key(array: Any) -> bool:

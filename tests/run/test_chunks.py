@@ -12,7 +12,8 @@ import pytest
 
 import augpdg_jax as ap
 from augpdg_jax._core import container
-from augpdg_jax._run import progress, stages
+from augpdg_jax._plan.placement import Placement
+from augpdg_jax._run import chunks, on_threads, progress, stages
 
 CLIP = ap.Problem(lambda x, b: (x - 2) ** 2, lambda x, b: x - b)
 
@@ -37,6 +38,28 @@ def test_worker_threads_follow_the_caller_s_settings(monkeypatch):
         solutions = clip(np.linspace(0, 1, 3000))
     assert list(seen.values()) == [(False, True)] * 2
     assert solutions.x.dtype == np.float32 and solutions.success.all()
+
+
+def test_a_later_batch_is_shared_evenly_from_its_first_call(monkeypatch):
+    counts, both = [], threading.Barrier(2, timeout=120)
+
+    def job(_, lanes, wanted):
+        counts.append(int(wanted.sum()))
+        if counts[-1] == 50:
+            both.wait()
+        return lanes
+
+    def run(size):
+        counts.clear()
+        (found,) = chunks.run(job, (), [np.arange(size)], Placement(False), 128, 1, False)
+        np.testing.assert_array_equal(found, np.arange(size))
+
+    monkeypatch.setattr(container, "cores", lambda: 2)
+    monkeypatch.setattr(on_threads, "_SECONDS_A_CALL", 1e6)
+    run(2)
+    assert counts == [0, 1, 1]
+    run(100)
+    assert counts == [50, 50]
 
 
 @pytest.mark.parametrize(
