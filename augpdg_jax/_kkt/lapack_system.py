@@ -20,7 +20,7 @@ from .._core.lanes import Shared
 from .._core.packing import Packed
 from .._linalg import dense
 from .._problem.model import Model
-from .array_derivatives import Matrices, first_order, second_order
+from .array_derivatives import FirstOrder, Matrices, first_order, second_order
 from .backend import Backend
 from .system import Degrees, Kinds, Values, eliminated, padded
 
@@ -28,6 +28,8 @@ from .system import Degrees, Kinds, Values, eliminated, padded
 class Evaluation(NamedTuple):
     matrices: Array  # These are the `values` of `_linalg/dense.py`.
     values: Values
+    # The Hessian is this multiple of the one in `matrices`, so that constant ones need no copy.
+    weight: Array
 
 
 class Factor(NamedTuple):
@@ -75,10 +77,10 @@ class LapackSystem:
         return dense.transposed(matrices, w, len(self.lower), form)
 
     def hessian(self, matrices: Array, v: Array, form: str = "plain") -> Array:
-        return dense.hessian(matrices, v, form)
+        return self._evaluation.weight * dense.hessian(matrices, v, form)
 
     def factor(self, matrices: Array, a: Array, b: Array) -> tuple[Factor, Array]:
-        cholesky, definite = dense.cholesky(matrices, a, b)
+        cholesky, definite = dense.cholesky(matrices, self._evaluation.weight, a, b)
         return Factor(cholesky, b), definite
 
     def solve(self, factor: Factor, top: Array, bottom: Array) -> tuple[Array, Array]:
@@ -113,14 +115,19 @@ class LapackBackend(Backend):
         lower, upper = self.bounds(shared, own, lanes)
         return LapackSystem(kinds, lower, upper)
 
-    def constant_matrices(self, shared: Shared, own: list[Array], lanes: int) -> Matrices:
+    def matrices_length(self, model: Model) -> int:
+        """Native code tells arrays apart by their lengths, so this one is made the longest."""
+        size, rows = self.sizes(model)
+        return max((size + model.program.rows.size) * size, rows + 1)
+
+    def constant_matrices(self, shared: Shared, own: list[Array], lanes: int) -> Array:
         """A quadratic program's matrices, with the lanes first."""
 
-        def lane(own: list[Array]) -> Matrices:
+        def lane(own: list[Array]) -> Array:
             model = shared.fill(own)
             layouts = model.program.variables, model.program.rows
             x, y = (jnp.zeros(layout.size, model.dtype) for layout in layouts)
-            return second_order(model, x, y, jnp.ones((), model.dtype))[1]
+            return self._joined(model, second_order(model, x, y, jnp.ones((), model.dtype))[1])
 
         return jax.vmap(lane, axis_size=lanes)(own)
 
@@ -129,42 +136,44 @@ class LapackBackend(Backend):
         system: LapackSystem,
         shared: Shared,
         own: list[Array],
-        constant: Matrices | None,
+        constant: Array | None,
         request: tuple[Array, Array, Array],
     ) -> LapackSystem:
         """The system with its functions evaluated at `request`, which is `(x, y, weight)`."""
 
-        def lane(own: list[Array], *arguments: PyTree) -> Evaluation:
-            return _evaluation(shared.fill(own), *arguments)
+        def lane(own: list[Array], constant: Array | None, *arrays: Array) -> Evaluation:
+            model, (lower, upper, x, y, weight) = shared.fill(own), arrays
+            point = x[: model.program.variables.size], y[: model.program.rows.size], weight[0]
+            if constant is None:
+                at, found = second_order(model, *point)
+                matrices, weight = self._joined(model, found), jnp.ones_like(weight)
+            else:
+                at, matrices = first_order(model, *point), constant
+            diagonal = weight * matrices[: len(x) ** 2 : len(x) + 1]
+            return Evaluation(matrices, _values(at, diagonal, lower, upper, x, y), weight)
 
         each = jax.vmap(lane, in_axes=(0, 0, 1, 1, 1, 1, 1), out_axes=1)
         return replace(system, given=each(own, constant, system.lower, system.upper, *request))
 
+    def _joined(self, model: Model, found: Matrices) -> Array:
+        """The matrices as the `values` of `_linalg/dense.py`."""
+        size = self.sizes(model)[0]
+        stacked = jnp.concatenate([padded(found.hessian, size), found.jacobian])
+        stacked = jnp.pad(stacked, ((0, 0), (0, size - stacked.shape[1])))
+        return padded(stacked.ravel(), self.matrices_length(model))
 
-def _evaluation(
-    model: Model,
-    constant: Matrices | None,
-    lower: Array,
-    upper: Array,
-    x: Array,
-    y: Array,
-    weight: Array,
-) -> Evaluation:
-    n, m, size = model.program.variables.size, model.program.rows.size, len(x)
-    if constant is None:
-        at, (jacobian, hessian) = second_order(model, x[:n], y[:m], weight[0])
-    else:
-        at = first_order(model, x[:n], y[:m], weight[0])
-        jacobian, hessian = constant.jacobian, weight[0] * constant.hessian
+
+def _values(
+    at: FirstOrder, diagonal: Array, lower: Array, upper: Array, x: Array, y: Array
+) -> Values:
+    """The functions' values, with those of the bounds added."""
+    m, size = len(at.rows), len(x)
     # A fixed variable's bounds are absent, and the padding is fixed.
     gaps = [jnp.where(lower < upper, gap, -jnp.inf) for gap in (lower - x, x - upper)]
-    values = Values(
+    return Values(
         objective=at.objective[None],
         rows=jnp.concatenate([at.rows, *gaps]),
         gradient=padded(at.gradient, size),
         residual=padded(at.residual, size) - y[m : m + size] + y[m + size :],
-        diagonal=padded(jnp.diagonal(hessian), size),
+        diagonal=diagonal,
     )
-    matrices = jnp.pad(jnp.concatenate([padded(hessian, size), jacobian]), ((0, 0), (0, size - n)))
-    # Native code tells arrays apart by their lengths, so the matrices' array is made the longest.
-    return Evaluation(padded(matrices.ravel(), max(matrices.size, len(y) + 1)), values)

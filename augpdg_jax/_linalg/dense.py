@@ -20,6 +20,7 @@ DIAGONAL_SHIFT = 4
 # A row is left out once its `b` reaches this share of the largest float. Its products would
 # underflow, which is slow.
 _ABSENT = 1e-4
+_SPARSE = 64  # A row counts as sparse if fewer than one in this many of its entries are nonzero.
 
 
 def hessian(values: Array, vector: Array, form: str) -> Array:
@@ -35,9 +36,9 @@ def transposed(values: Array, vector: Array, columns: int, form: str) -> Array:
     return kernel(_transposed, (form,), [values, vector], [columns])[0]
 
 
-def cholesky(values: Array, a: Array, b: Array) -> tuple[Array, Array]:
-    """The factor of `H + diag(a) + J' diag(1 / b) J`, and whether that matrix is definite."""
-    factor, failure = kernel(_cholesky, (), [values, a, b], [len(values), 1])
+def cholesky(values: Array, weight: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    """The factor of `weight H + diag(a) + J' diag(1 / b) J`, and whether that is definite."""
+    factor, failure = kernel(_cholesky, (), [values, weight, a, b], [len(values), 1])
     return factor, failure == 0
 
 
@@ -102,18 +103,20 @@ def _transposed(k: Builder, form: str, values: Buffer, vector: Buffer, result: B
 
 
 def _cholesky(
-    k: Builder, values: Buffer, a: Buffer, b: Buffer, factor: Buffer, failure: Buffer
+    k: Builder,
+    values: Buffer,
+    weight: Buffer,
+    a: Buffer,
+    b: Buffer,
+    factor: Buffer,
+    failure: Buffer,
 ) -> None:
-    """The factor's array has room after it for the weighted rows of `J`."""
     n, limits, one = a.length, np.finfo(k.dtype), k.vector(1)
-    (matrix, m), (weighted, _) = (_stored_rows(array, n, b.length) for array in (values, factor))
-    for row in k.range(0, m):
-        present = b[row].compare("<", _ABSENT * float(limits.max))
-        weight = k.where(present, one / k.intrinsic("sqrt", b[row]), 0)
-        for j in k.range(0, n):
-            weighted[row * n + j] = matrix[row * n + j] * weight
+    m = b.length - n * 2
     lapack.call(k, "copy", n * n, values, 1, factor, 1)
-    lapack.call(k, "syrk", "L", "N", n, m, 1.0, weighted, n, 1.0, factor, n)
+    with k.if_any(weight[0].compare("!=", 1)):
+        lapack.call(k, "scal", n * n, weight, factor, 1)
+    _add_constraints(k, n, *_stored_rows(values, n, b.length), b, factor)
     for j in k.range(0, n):
         entry, added = factor[j * n + j], a[j] + one / b[m + j] + one / b[m + n + j]
         factor[j * n + j] = entry + added + abs(entry) * (DIAGONAL_SHIFT * float(limits.eps))
@@ -124,6 +127,39 @@ def _cholesky(
         failed.set(k.where(factor[j * n + j].compare(">", 0), failed.get(), np.nan))
     failure[0] = failed.get()
     factor[0] = factor[0] + failed.get()  # Every solve with a failed factor then gives NaN.
+
+
+def _add_constraints(
+    k: Builder, n: Index, matrix: Buffer, m: Index, b: Buffer, factor: Buffer
+) -> None:
+    """Adds `J' diag(1 / b) J` for the stored rows of `J`.
+
+    A sparse row is added at once. The others are gathered in the room after the factor, and are
+    then added by one product of matrices.
+    """
+    gathered, count = _stored_rows(factor, n, b.length)[0], k.variable(0)
+    for i in k.range(0, m):
+        with k.if_any(b[i].compare("<", _ABSENT * float(np.finfo(k.dtype).max))):
+            row, weighted = matrix.part(i * n, n), gathered.part(k.first_lane(count.get()) * n, n)
+            weight, nonzeros = k.vector(1) / k.intrinsic("sqrt", b[i]), k.variable(0)
+            for j in k.range(0, n):
+                weighted[j] = row[j] * weight
+                with k.if_any(row[j].compare("!=", 0)):
+                    nonzeros.set(nonzeros.get() + 1)
+            is_sparse = (nonzeros.get() * _SPARSE).compare("<", k.number(n))
+            with k.if_any(is_sparse):
+                _add_square(k, weighted, factor)
+            count.set(count.get() + k.where(is_sparse, 0, 1))
+    lapack.call(k, "syrk", "L", "N", n, k.first_lane(count.get()), 1.0, gathered, n, 1.0, factor, n)
+
+
+def _add_square(k: Builder, row: Buffer, factor: Buffer) -> None:
+    """Adds a sparse row's outer product with itself to the lower triangle, a column at a time."""
+    n = row.length
+    for j in k.range(0, n):
+        with k.if_any(row[j].compare("!=", 0)):
+            entry, column = row.part(j, n - j), factor.part(j * n + j, n - j)
+            lapack.call(k, "axpy", n - j, entry, entry, 1, column, 1)
 
 
 def _solve(k: Builder, factor: Buffer, _given: Buffer, vector: Buffer) -> None:

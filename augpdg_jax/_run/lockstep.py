@@ -15,7 +15,6 @@ from .._core.arrays import PyTree, is_floating, select
 from .._core.lanes import Shared
 from .._core.packing import Packed
 from .._core.solution import RUNNING, Outcome, Solution, Status
-from .._kkt.array_derivatives import Matrices
 from .._kkt.system import System, padded
 from .._methods.method import Line, TileMethod
 from .call import Call, as_solution
@@ -104,8 +103,8 @@ class Relay(Lockstep):
 
     def memory(self, shared: Shared, own: list[Array]) -> PyTree:
         call = shared.fill(own)
-        n, m = call.model.program.variables.size, call.model.program.rows.size
-        zeros = Matrices(*(jnp.zeros((self.slots, k, n), call.model.dtype) for k in (m, n)))
+        shape = self.slots, call.plan.backend.matrices_length(call.model)
+        zeros = jnp.zeros(shape, call.model.dtype)
         constant = zeros if call.plan.backend.degrees.quadratic else None
         return super().memory(shared, own), constant
 
