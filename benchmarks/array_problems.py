@@ -62,6 +62,27 @@ def poisson_regression(rows: int = 100_000) -> Case:
     return Case(ap.Problem(deviance, lambda beta: beta.sum() - 1, lower=0), np.zeros(10))
 
 
+def least_squares(size: int = 100) -> Case:
+    """Nonnegative coefficients, fitted to as many measurements."""
+    rng = np.random.default_rng(0)
+    design, measured = rng.normal(size=(size, size)), rng.normal(size=size)
+    problem = ap.Problem(lambda x: jnp.mean((design @ x - measured) ** 2), lower=0)
+    return Case(problem, np.zeros(size), "L-BFGS-B")
+
+
+def volatility(days: int = 2000) -> Case:
+    """A GARCH model, whose likelihood is a `scan` over the returns."""
+    returns = np.random.default_rng(0).normal(size=days) * np.exp(np.sin(np.arange(days) / 40) / 2)
+
+    def surprise(p: jax.Array) -> jax.Array:
+        def day(variance: jax.Array, square: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return p[0] + p[1] * square + p[2] * variance, jnp.log(variance) + square / variance
+
+        return jax.lax.scan(day, jnp.ones(()), returns**2)[1].mean()
+
+    return Case(ap.Problem(surprise, lambda p: p[1] + p[2] - 1, lower=1e-6), np.full(3, 0.3))
+
+
 def gaussian_process(points: int = 100) -> Case:
     """Fits a kernel's height, length and noise by the marginal likelihood."""
     rng = np.random.default_rng(0)
@@ -217,6 +238,8 @@ PROBLEMS: dict[str, Callable[[], Case]] = {
         disc,
         dense_portfolio,
         poisson_regression,
+        least_squares,
+        volatility,
         gaussian_process,
         reaction_rates,
         pendulums,

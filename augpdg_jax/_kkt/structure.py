@@ -7,6 +7,7 @@ arrays of indices. All other numbers are the tape's data.
 
 import hashlib
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -39,6 +40,7 @@ from .system import Kinds, all_rows, padded, row_count, sides
 class Limits(NamedTuple):
     operations: int  # Recording the tape may take so many operations.
     fill: float  # The factor may have so many entries.
+    matrices: float = math.inf  # The Jacobian and the Hessian may take so many of the operations.
 
 
 class Knowledge(NamedTuple):
@@ -106,9 +108,8 @@ def analyse(
     outputs = recorder.record([*leaves, x[:n], y[:m], weight, direction])
     objective, values, gradient, residual, hessian_product, jacobian_product = outputs
 
-    entries = linear.coefficients(
-        graph, np.concatenate([hessian_product, jacobian_product]), direction
-    )
+    products = np.concatenate([hessian_product, jacobian_product])
+    entries = linear.coefficients(graph, products, direction, limits.matrices)
     is_linear = not graph.dependence(entries.places[entries.rows >= n]) & POINT
     is_quadratic = not (graph.dependence(entries.places) & POINT or graph.is_piecewise())
     kinds = Kinds.of(model, rows, is_linear, is_quadratic)

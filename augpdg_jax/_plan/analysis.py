@@ -63,12 +63,15 @@ def _choose(model: Model, known: list[Knowledge], need: Need) -> Choice:
 
     if costs.suits_arrays:
         return without_tape(f"{counted}, which arrays do faster")
+    if costs.has_long_loops:
+        return without_tape("its scans would take too long to unroll")
     try:
         # The estimate also finds an operation that the tape lacks, before any derivative is traced.
         doubtful = clique_work(model.size) > most or any(map(may_lack, model.program.code.values()))
         if doubtful and factor_exceeds(model, known, costs.longest_tape, most):
             return without_tape(f"a sparse factor would take over {most:,.0f} multiplications")
-        backend = SparseBackend(*analyse(model, known, Limits(costs.longest_tape, costs.most_fill)))
+        limits = Limits(costs.longest_tape, costs.most_fill, costs.dearest_matrices)
+        backend = SparseBackend(*analyse(model, known, limits))
     except (Unsupported, TooMuchFill) as error:
         return without_tape(str(error))
     return Choice(backend, Route.NATIVE, counted, True)

@@ -19,6 +19,14 @@ _OPERATIONS, _OPERATIONS_AN_ENTRY, _OPERATIONS_IF_LARGE = 1_500_000, 1000, 20_00
 _WORK, _WORK_AN_ENTRY = 30_000, 200
 _TAPE_FOR_WORK = 3  # A tape with two derivatives is at least so many times the functions' work.
 _TAPE_FOR_DATA = 12  # The tape of a sum over data is about so many times the functions' work.
+# Recording so many operations takes as long as XLA needs to compile any derivatives at all, and
+# those of each further equation.
+_COMPILING, _COMPILING_AN_EQUATION = 100_000, 2000
+# Recording one operation takes as long as so much more work in every dense step of a solve.
+_FACTOR_AN_OPERATION, _HESSIAN_AN_OPERATION = 1000, 30
+# A tape unrolls every scan, which XLA does not. Recording an equation's derivatives takes as long
+# as twice this many operations. Only half is charged, since the tape makes later calls quicker.
+_UNROLLED_EQUATION = 40
 # Matrix-free steps are preferred to a tape, or to a factorisation, of so many times their work.
 _TAPE_BESIDE_STEPS, _FACTOR_BESIDE_STEPS = 100, 1000
 _QUICK_FACTOR = 2e8  # A factorisation of this much work is always preferred to matrix-free steps.
@@ -77,6 +85,12 @@ class Costs(NamedTuple):
         return int(min(operations, memory.capacity() / 2 / _BYTES_AN_OPERATION))
 
     @property
+    def has_long_loops(self) -> bool:
+        """Whether unrolling the functions' scans would take longer than a solve with arrays."""
+        unrolled = sum(code.unrolled_length for code in self.model.program.code.values())
+        return _UNROLLED_EQUATION * unrolled > self._wait_with_arrays
+
+    @property
     def suits_arrays(self) -> bool:
         """Whether the functions alone show that a tape would be too long."""
         most = self.longest_tape / _TAPE_FOR_WORK
@@ -89,19 +103,46 @@ class Costs(NamedTuple):
         return self.work > most
 
     @property
+    def dearest_matrices(self) -> float:
+        """The operations for a tape's Jacobian and Hessian, beyond which arrays are better.
+
+        The functions' work does not show these. A least-squares fit takes `n` times as many.
+        """
+        return min(self.longest_tape, self._wait_with_arrays) if self.suits_lapack else math.inf
+
+    @property
     def dearest_factor(self) -> float:
         """The work of a sparse factorisation, beyond which another way is better."""
-        n, m = self.model.program.variables.size, self.model.program.rows.size
         if self.suits_matrix_free_steps:
             return max(_QUICK_FACTOR, _FACTOR_BESIDE_STEPS * self.work)
         if not self.suits_lapack:
             return math.inf
-        hessian = 0 if self.quadratic else _TAPE_FOR_WORK * n * self.work
-        dense = (clique_work(n) + m * n * n / 2 + hessian) / _LAPACK_SPEED
-        return max(_SMALL_FACTOR, dense) * (_TILE_SPEED if self.many else 1)
+        return max(_SMALL_FACTOR, sum(self._dense_step) / _LAPACK_SPEED) * (
+            _TILE_SPEED if self.many else 1
+        )
 
     @property
     def most_fill(self) -> float:
         """The entries at which a factor is given up. With `k` it takes at least `k^2 / 2n`."""
         by_work = (2 * self.model.size * _UNDERESTIMATE * self.dearest_factor) ** 0.5
         return min(_MOST_FILL, memory.capacity() / _BYTES_AN_ENTRY, by_work)
+
+    @property
+    def _dense_step(self) -> tuple[float, float]:
+        """The work of LAPACK's factorisation, and that of a Hessian from array derivatives."""
+        n, m = self.model.program.variables.size, self.model.program.rows.size
+        hessian = 0 if self.quadratic else _TAPE_FOR_WORK * n * self.work
+        return clique_work(n) + m * n * n / 2, hessian
+
+    @property
+    def _wait_with_arrays(self) -> float:
+        """A first solve with array derivatives takes as long as recording so many operations.
+
+        It is infinite for a solve that is repeated, since the tape's quicker steps then decide.
+        """
+        if self.many or not self.suits_lapack:
+            return math.inf
+        equations = sum(len(code.operations) for code in self.model.program.code.values())
+        factor, hessian = self._dense_step
+        steps = factor / _FACTOR_AN_OPERATION + hessian / _HESSIAN_AN_OPERATION
+        return _COMPILING + _COMPILING_AN_EQUATION * equations + steps

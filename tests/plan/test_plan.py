@@ -4,15 +4,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from internals import plan_of
+from internals import choice_for, model_of, plan_of
 from support import (
     status_of,
 )
 
 import augpdg_jax as ap
 from augpdg_jax import Problem, Status
+from augpdg_jax._compiler.tape import linear
 from augpdg_jax._core import memory
 from augpdg_jax._plan import analysis
+from augpdg_jax._plan.plan import Route
 
 RNG = np.random.default_rng(0)
 ENDS = RNG.integers(0, 4000, (2, 30_000))
@@ -25,6 +27,13 @@ def full(x):
 
 def banded(x):
     return x @ x + jnp.sum(jnp.diff(x) ** 2)
+
+
+def filtered(length):
+    def objective(x):
+        return jax.lax.scan(lambda s, u: (x[0] * s + x[1] * u,) * 2, 0.0, np.ones(length))[1].var()
+
+    return objective
 
 
 def budget(x):
@@ -43,6 +52,8 @@ CASES = {
     "full": (1000, full, None, LAPACK),
     "large and full": (3000, full, None, MATRIX_FREE),
     "large, full and constrained": (3000, full, budget, LAPACK),
+    "a short scan": (2, filtered(20), None, TAPE),
+    "a long scan": (2, filtered(1000), None, LAPACK),
     "a large dense matrix": (2100, lambda x: x @ MATRIX @ x, budget, LAPACK),
     "too large for a dense matrix": (
         30_000,
@@ -68,6 +79,27 @@ def test_the_default_s_route_and_that_no_tape_is_thrown_away(name, monkeypatch):
     plan = plan_of(ap.Problem(objective, equality=equality, lower=0), np.ones(size))
     assert route in str(plan)
     assert len(tapes) == (route == TAPE)
+
+
+@pytest.mark.parametrize(("size", "many"), [(100, False), (150, True)])
+def test_a_fit_s_hessian_is_counted_and_not_recorded(size, many, monkeypatch):
+    """The function takes `size**2` operations, and its Hessian takes `size**3`."""
+    graphs, coefficients = [], linear.coefficients
+    monkeypatch.setattr(linear, "coefficients", lambda *a: graphs.append(a[0]) or coefficients(*a))
+    problem = ap.Problem(lambda x: jnp.sum((MATRIX[:size, :size] @ x - 1) ** 2))
+    choice = choice_for(model_of(problem, np.ones(size)), many=many)
+    assert choice.route is Route.RELAY and "second derivatives" in choice.reason
+    assert len(graphs[0]) < 20 * size**2
+
+
+@pytest.mark.parametrize(
+    ("objective", "size"),
+    [(filtered(1000), 2), (lambda x: jnp.sum((MATRIX[:50, :50] @ x) ** 2), 50)],
+)
+def test_a_repeated_solve_is_worth_a_longer_tape(objective, size):
+    model = model_of(ap.Problem(objective), np.ones(size))
+    routes = [choice_for(model, many=many).route for many in (False, True)]
+    assert routes == [Route.RELAY, Route.NATIVE]
 
 
 def test_a_method_that_is_asked_for_is_kept(capsys):

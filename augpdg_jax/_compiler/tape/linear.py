@@ -6,18 +6,24 @@ row or column adds only its own entries. This is sparse forward mode (Griewank a
 "Sparse forward and reverse"). It works on nodes instead of numbers, so it is done only once.
 """
 
+import math
+from collections.abc import Iterable
+
 import numpy as np
 
 from ..._core.entries import Entries
-from .graph import DIRECTION, INPUT, ONE, UNKNOWN, ZERO, Graph, Nodes, Unsupported
+from .graph import DIRECTION, INPUT, ONE, UNKNOWN, ZERO, Graph, Nodes, TooLong, Unsupported
 from .operations import ADD, DIV, DROP, KEEP, MUL, NEG, SUB
 
 # Copying this many coefficients takes as long as recording one operation.
 _COPIES_PER_OPERATION = 8
 
 
-def coefficients(graph: Graph, outputs: Nodes, direction: Nodes) -> Entries:
-    """The matrix that takes `direction` to `outputs`, with nodes as the places of its values."""
+def coefficients(graph: Graph, outputs: Nodes, direction: Nodes, most: float = math.inf) -> Entries:
+    """The matrix that takes `direction` to `outputs`, with nodes as the places of its values.
+
+    If that would take more than `most` operations, `TooLong` is raised before any is recorded.
+    """
     operation, left, right, depends = graph.operation, graph.left, graph.right, graph.depends
     linear = np.flatnonzero(np.array(depends) & DIRECTION).tolist()
     uses = np.bincount(outputs, minlength=len(graph)).tolist()
@@ -25,6 +31,10 @@ def coefficients(graph: Graph, outputs: Nodes, direction: Nodes) -> Entries:
         if uses[i] and operation[i] >= 0:
             uses[left[i]] += 1
             uses[right[i]] += operation[i] != NEG
+
+    could_exceed = len(linear) * len(direction) > most
+    if could_exceed and _exceeds(graph, (i for i in linear if uses[i]), direction, most):
+        raise TooLong(f"its second derivatives would take over {most:,.0f} scalar operations")
 
     vectors = {node: {column: ONE} for column, node in enumerate(direction.tolist())}
     node = graph.node
@@ -74,3 +84,20 @@ def coefficients(graph: Graph, outputs: Nodes, direction: Nodes) -> Entries:
         np.array([value for row in rows for value in row.values()], np.int32),
     )
     return entries.where(entries.places != ZERO)
+
+
+def _exceeds(graph: Graph, linear: Iterable[int], direction: Nodes, most: float) -> bool:
+    """Counts the operations for these nodes' coefficients, from their patterns alone.
+
+    A pattern is an integer with a bit for each column, so a whole vector takes one operation.
+    """
+    patterns = {node: 1 << column for column, node in enumerate(direction.tolist())}
+    for i in linear:
+        if graph.operation[i] < 0:
+            continue
+        a, b = patterns.get(graph.left[i], 0), patterns.get(graph.right[i], 0)
+        patterns[i] = a | b if a and b else a or b
+        most -= min(a.bit_count(), b.bit_count()) or patterns[i].bit_count()
+        if most < 0:
+            return True
+    return False

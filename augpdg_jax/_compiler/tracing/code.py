@@ -56,6 +56,18 @@ class Code:
     def operations(self) -> list[Any]:
         return list(equations(self.body.jaxpr))
 
+    @property
+    def unrolled_length(self) -> int:
+        """The number of operations, where those of a scan count once for each iteration."""
+
+        def length(jaxpr: Any) -> int:
+            return sum(
+                1 + e.params.get("length", 1) * sum(length(body.jaxpr) for body in bodies(e))
+                for e in jaxpr.eqns
+            )
+
+        return length(self.body.jaxpr)
+
     @functools.cached_property
     def indices(self) -> list[bool]:
         """For each input, whether it may decide which entries an operation reads or writes."""
