@@ -108,7 +108,8 @@ class Costs(NamedTuple):
 
         The functions' work does not show these. A least-squares fit takes `n` times as many.
         """
-        return min(self.longest_tape, self._wait_with_arrays) if self.suits_lapack else math.inf
+        room = self.longest_tape - 2 * _TAPE_FOR_WORK * self.work
+        return min(room, self._wait_with_arrays) if self.suits_lapack else math.inf
 
     @property
     def dearest_factor(self) -> float:
