@@ -12,7 +12,7 @@ ORDERINGS = frozenset(("ge", "gt", "le", "lt"))
 _PIECEWISE = frozenset(
     "_interp abs cummax cummin max min reduce_max reduce_min select_n".split()  # noqa: SIM905
 )
-_LINEAR = MOVES | SUMS | {"link"}
+_LINEAR = MOVES | SUMS | {"link", "real"}
 _PRODUCTS = PRODUCTS | {"bcoo_dot_general", "bcsr_dot_general"}
 
 
@@ -77,8 +77,13 @@ def reaches(
 
 def is_square(node: Node) -> bool:
     if node.name in ("mul", "dot_general"):
-        return node.inputs[0] is node.inputs[1] and _pairs_like_entries(node)
+        a, b = map(_without_conjugation, node.inputs)
+        return a is b and _pairs_like_entries(node)
     return node.name == "square" or (node.name == "integer_pow" and node.equation.params["y"] == 2)
+
+
+def _without_conjugation(value: Value) -> Value:
+    return value.maker.inputs[0] if value.maker and value.maker.name == "conj" else value
 
 
 def _pairs_like_entries(node: Node) -> bool:

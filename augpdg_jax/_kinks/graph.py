@@ -73,8 +73,7 @@ def read(body: Body, lengths: tuple[int, ...] = ()) -> Block:
             if inner := _opened(equation):
                 is_jax = walk.is_from_jax(inner)
                 return inline(inner, inputs, caller or (equation if is_jax else None))
-            name = walk.whole_call(equation) or equation.primitive.name
-            outputs = [Value() for _ in equation.outvars]
+            name, outputs = _name(equation), [Value() for _ in equation.outvars]
             block.nodes.append(Node(name, equation, inputs, outputs, caller or equation, lengths))
             if name == "scan":
                 _open_scan(block.nodes[-1])
@@ -84,6 +83,13 @@ def read(body: Body, lengths: tuple[int, ...] = ()) -> Block:
 
     block.outputs = inline(body, block.inputs, None)
     return block
+
+
+def _name(equation: Any) -> str:
+    """JAX has one `abs`, but that of a complex number is a Euclidean length."""
+    if equation.primitive.name == "abs" and equation.invars[0].aval.dtype.kind == "c":
+        return "modulus"
+    return walk.whole_call(equation) or str(equation.primitive.name)
 
 
 def _opened(equation: Any) -> Body | None:

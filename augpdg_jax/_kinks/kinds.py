@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._compiler.tracing.walk import bind
-from .flow import Forms
+from .flow import Forms, is_square
 from .graph import Node
 
 # A table counts as having a jump if its sum of hinges differs from its true value by more than this
@@ -98,6 +98,10 @@ def _hypotenuse(equation: Any, a: Array, b: Array) -> Kink:
     return _length(equation, a**2 + b**2)
 
 
+def _modulus(equation: Any, z: Array) -> Kink:
+    return _hypotenuse(equation, z.real, z.imag)
+
+
 def _table(equation: Any, x: Array, knots: Array, *rest: Array) -> Kink:
     """A table as a line plus a hinge at each knot, which adds the change of slope there."""
 
@@ -136,6 +140,11 @@ def _is_root(node: Node, forms: Forms) -> bool:
     return forms[squares].squares and all(np.array_equal(p.constant, 0.5) for p in power)
 
 
+def _is_not_just_squared(node: Node, _: Forms) -> bool:
+    readers = node.outputs[0].readers
+    return not (readers and all(map(is_square, readers)))
+
+
 def _is_table(node: Node, forms: Forms) -> bool:
     """Whether an `interp` can be lifted: its knots are fixed, and any batch axes come first."""
     x, knots, *_, result = (v.aval.shape for v in (*node.equation.invars, *node.equation.outvars))
@@ -162,5 +171,6 @@ KINDS = {
     "sqrt": Kind("norm", _length, _is_root, is_cone=True),
     "pow": Kind("norm", _length, _is_root, is_cone=True),
     "hypot": Kind("hypot", _hypotenuse, is_cone=True),
+    "modulus": Kind("complex abs", _modulus, _is_not_just_squared, is_cone=True),
     "_interp": Kind("interp", _table, _is_table),
 }

@@ -92,8 +92,8 @@ def _is_kink(node: Node, forms: Forms) -> bool:
     if node.name not in KINDS or not forms[node.outputs[0]].varies:
         return False
     operand, result = node.equation.invars[-(node.name == "select_n")], node.equation.outvars[0]
-    real = is_floating(operand.aval) and is_floating(result.aval) and result.aval.size > 0
-    return real and KINDS[node.name].applies(node, forms)
+    real = (is_floating(operand.aval) or node.name == "modulus") and is_floating(result.aval)
+    return real and result.aval.size > 0 and KINDS[node.name].applies(node, forms)
 
 
 def _is_absorbed(magnitude: Value, block: Block, kinds: dict[Node, Kind]) -> bool:
