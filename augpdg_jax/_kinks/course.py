@@ -116,7 +116,7 @@ def review(
         round=decision.round,
         limits=_step_limits(decision.round, warm, asked.max_steps - found.steps),
         modes=modes,
-        start=_restart(lifting, old, lifted, seen, modes, own, checks & ~faults.loose),
+        start=_restart(lifting, old, lifted, seen, modes, own, checks & ~faults.loose, tol),
         setbacks=decision.setbacks,
         tried_written=decision.tried_written,
         answer=answer,
@@ -282,12 +282,13 @@ def _restart(
     modes: Modes,
     own: Start,
     kept: Array,
+    tol: Array,
 ) -> Start:
     """The smooth program's start, from the user's part `own`. `kept` entries keep their `t`."""
     moved = Rows(lifting.owner).any((modes.penalty > 0) != (old.modes.penalty > 0))
     stale = (old.round < Round.LIFTED) | (old.modes.side != modes.side) | moved
     shares = lifted.multipliers.inequality[1] - old.modes.penalty
-    rows = posing.multipliers(lifting, modes, seen, shares, stale)
+    rows = posing.multipliers(lifting, modes, seen, shares, stale, tol)
     t = jnp.where(
         kept, jnp.concatenate(lifted.x[1:]), posing.values(lifting, modes, seen, own.warm)
     )

@@ -164,7 +164,8 @@ class Lifting:
                 bound = functools.partial(self._bound, name)
                 code[name] = trace(bound, self.shapes.constants[name], params, modes)
         rough = any(found.rough for found in self.findings.values()) or self.is_doubtful
-        return Program(dtype, Layout.of((written.variables.tree(leaves), *t)), code, rough)
+        variables = Layout.of((written.variables.tree(leaves), *t))
+        return Program(dtype, variables, code, rough, poles=self.cones)
 
     def _sources(self, name: str) -> list[str]:
         """The user's functions that this function of the smooth program evaluates."""

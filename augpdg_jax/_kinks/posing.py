@@ -78,7 +78,9 @@ def values(lifting: Lifting, new: Modes, seen: Sight, warm: ArrayLike) -> Array:
     return jnp.concatenate([plain, jnp.maximum(norms, new.floor)])
 
 
-def multipliers(lifting: Lifting, new: Modes, seen: Sight, known: Array, stale: Array) -> Array:
+def multipliers(
+    lifting: Lifting, new: Modes, seen: Sight, known: Array, stale: Array, tol: Array
+) -> Array:
     """The rows' multipliers for a warm start.
 
     A row's multiplier minus its penalty is its piece's share of the entry's price. `known` has the
@@ -87,6 +89,9 @@ def multipliers(lifting: Lifting, new: Modes, seen: Sight, known: Array, stale: 
     rows, penalised = Rows(lifting.owner), new.penalty > 0
     sharing = jnp.where(rows.spread(rows.any(penalised)), penalised, seen.leads | seen.ties)
     even = rows.spread(seen.price / rows.sum(sharing.astype(known.dtype)))
+    # A loose `t` can make a row look active. What is left of its multiplier is no share at all.
+    left_over = jnp.abs(known) < jnp.sqrt(tol) * rows.spread(jnp.abs(seen.price))
+    known = jnp.where(left_over & ~seen.leads & ~seen.ties, 0, known)
     shares = jnp.where(rows.spread(stale), jnp.where(sharing, even, 0), known)
     return jnp.where(
         rows.spread((new.side != 0) & lifting.has_rows), jnp.maximum(shares + new.penalty, 0), 0

@@ -59,7 +59,8 @@ class DenseSystem:
 
     @property
     def kinds(self) -> Kinds:
-        return Kinds.of(self._model, row_count(self._model), *self.degrees)
+        model = self._model
+        return Kinds.of(model, model.program.variables.size, row_count(model), self.degrees)
 
     def call(
         self,

@@ -111,7 +111,7 @@ class LapackBackend(Backend):
 
     def system(self, shared: Shared, own: list[Array], lanes: int, threaded: bool) -> LapackSystem:
         model = shared.fill(own)
-        kinds = Kinds.of(model, self.sizes(model)[1], *self.degrees)
+        kinds = Kinds.of(model, *self.sizes(model), self.degrees)
         lower, upper = self.bounds(shared, own, lanes)
         return LapackSystem(kinds, lower, upper)
 

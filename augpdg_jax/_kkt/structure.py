@@ -34,7 +34,7 @@ from .._linalg.ordering import TooMuchFill
 from .._linalg.sparse_ldl import SparseLDL
 from .._linalg.sparse_matrix import SparseMatrix
 from .._problem.model import Model
-from .system import Kinds, all_rows, padded, row_count, sides
+from .system import Degrees, Kinds, all_rows, padded, row_count, sides
 
 
 class Limits(NamedTuple):
@@ -112,7 +112,7 @@ def analyse(
     entries = linear.coefficients(graph, products, direction, limits.matrices)
     is_linear = not graph.dependence(entries.places[entries.rows >= n]) & POINT
     is_quadratic = not (graph.dependence(entries.places) & POINT or graph.is_piecewise())
-    kinds = Kinds.of(model, rows, is_linear, is_quadratic)
+    kinds = Kinds.of(model, variables, rows, Degrees(is_linear, is_quadratic))
     entries = entries.where(entries.rows >= entries.columns)
     too_full = TooMuchFill(f"its factor has more than {limits.fill:,.0f} entries")
     if np.count_nonzero(entries.rows > entries.columns) > limits.fill:

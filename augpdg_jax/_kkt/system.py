@@ -48,19 +48,24 @@ class Kinds(NamedTuple):
 
     inequality: Flags  # This is true for each constraint that is an inequality or a bound.
     bound: Flags  # This is true for each constraint that is a bound.
+    pole: Flags  # This is true for each positive variable that a function is known to divide by.
     linear: Flags  # Whether all constraints are known to be linear.
     quadratic: Flags  # Whether the problem is known to be a quadratic program.
     regular: Flags  # Whether no function has a singularity.
     rough: Flags  # Whether a function may have kinks or jumps.
+    has_poles: Flags  # Whether `pole` marks any variable.
 
     @classmethod
-    def of(cls, model: Model, rows: int, linear: bool = False, quadratic: bool = False) -> "Kinds":
-        index = np.arange(rows)[:, None]
-        bound = index >= model.program.rows.size
-        inequality = bound | (index < model.program.layout("inequality").size)
-        regular = model.regular and model.program.code["objective"].regular
-        facts = linear, quadratic, regular, model.program.rough
-        return cls(inequality, bound, *map(np.bool_, facts))
+    def of(cls, model: Model, variables: int, rows: int, degrees: Degrees) -> "Kinds":
+        """The counts of `variables` and `rows` include any padding."""
+        program, index = model.program, np.arange(rows)[:, None]
+        bound = index >= program.rows.size
+        inequality = bound | (index < program.layout("inequality").size)
+        regular = model.regular and program.code["objective"].regular
+        facts = *degrees, regular, program.rough, program.poles > 0
+        pole = np.zeros((variables, 1), bool)
+        pole[program.variables.size - program.poles : program.variables.size] = True
+        return cls(inequality, bound, pole, *map(np.bool_, facts))
 
     def violations(self, rows: Array) -> Array:
         return jnp.where(self.inequality, jnp.maximum(rows, 0), jnp.abs(rows))

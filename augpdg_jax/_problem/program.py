@@ -32,6 +32,8 @@ class Program:
     code: dict[str, Code]
     # Whether some function is known to have kinks or jumps.
     rough: bool = False
+    # The functions divide by each of the last so many variables, which are positive.
+    poles: int = 0
 
     def __hash__(self) -> int:
         return hash(tuple(self.code.values()))

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import augpdg_jax as ap
 from augpdg_jax import Problem
@@ -34,7 +35,49 @@ def test_friction_cones_whose_contacts_may_carry_no_force():
     found = solved(problem, np.zeros((6, 3)), data)
     assert (np.abs(found.x).max(axis=2) < 1e-7).any(axis=1).mean() > 0.5
     assert (found.objective <= np.linalg.norm(pressing, axis=2).sum(axis=1) + 1e-7).all()
-    assert found.steps.mean() < 70
+    assert found.steps.mean() < 45
+
+
+def test_isotropic_total_variation_takes_few_steps():
+    rng = np.random.default_rng(0)
+    images = np.kron(rng.random((64, 2, 2)), np.ones((1, 6, 6))) + rng.normal(0, 0.1, (64, 12, 12))
+
+    def cost(u, image):
+        slopes = jnp.hypot(u[1:, :-1] - u[:-1, :-1], u[:-1, 1:] - u[:-1, :-1])
+        return jnp.sum((u - image) ** 2) + slopes.sum() / 5
+
+    assert np.median(solved(Problem(cost), np.zeros((12, 12)), images).steps) < 45
+
+
+@pytest.mark.parametrize("axis", [1, None], ids=["each entry", "all entries"])
+def test_lengths_of_complex_numbers_are_thresholded(axis):
+    """A Fourier transform keeps lengths, so the answer only shrinks the spectrum."""
+
+    def spectrum(x):
+        return jnp.fft.fft(x[:, 0] + 1j * x[:, 1], norm="ortho")[:, None]
+
+    def cost(x, signal):
+        lengths = jnp.abs(spectrum(x)) if axis else jnp.linalg.norm(spectrum(x))
+        return jnp.sum((x - signal) ** 2) / 2 + lengths.sum()
+
+    signals = (
+        np.random.default_rng(0).normal(size=(16, 8, 2)) * np.geomspace(0.1, 2, 16)[:, None, None]
+    )
+    found = solved(Problem(cost), np.ones((8, 2)), signals)
+    for x, given in zip(found.x, map(spectrum, signals), strict=True):
+        shrunk = given * np.maximum(1 - 1 / np.linalg.norm(given, axis=axis, keepdims=True), 0)
+        np.testing.assert_allclose(spectrum(x), shrunk, atol=1e-6)
+    assert found.steps.max() < 100
+
+
+def test_the_largest_of_many_lengths_when_most_have_no_price():
+    rng = np.random.default_rng(0)
+    response = np.exp(-1j * np.outer(np.linspace(1, np.pi, 40), np.arange(11)))
+    problem = Problem(
+        lambda h, weights: jnp.max(weights * jnp.hypot(response.real @ h, response.imag @ h)),
+        equality=lambda h, _: h.sum() - 1,
+    )
+    assert solved(problem, np.full(11, 1 / 11), rng.uniform(1, 2, (LANES, 40))).steps.max() < 100
 
 
 def test_warm_starts_of_a_rocket_that_mostly_coasts():

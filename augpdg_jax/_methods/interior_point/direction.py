@@ -12,6 +12,7 @@ from ..._problem.scales import near_bounds
 from . import barrier, newton
 from . import constants as tuned
 from .barrier import Errors, Probe
+from .lanes import when
 from .newton import Equations, Predictor
 from .state import Evaluation, Iterate, Latest, Search, State, replace
 
@@ -26,10 +27,11 @@ def compute(here: Evaluation, e: Equations, predictor: Predictor, state: State) 
     new = barrier.update(state.barrier, probe, e.scales.objective, convex)
 
     # If the boundary cuts the predictor short, the second-order term is scaled to the step that is
-    # allowed. The whole term would turn back the steps along an unbounded ray.
+    # allowed. The whole term would turn back the steps along an unbounded ray. Beside a pole, the
+    # predictor is too poor a guide for any such term.
     reach = jnp.minimum(alpha, dual_alpha)
     corrector = jnp.where(reach > tuned.NEAR, 1, alpha * dual_alpha)
-    corrector = jnp.where(new.monotone | damped, 0, corrector)
+    corrector = jnp.where(new.monotone | damped | here.system.kinds.has_poles, 0, corrector)
     aim = jnp.where(s > 0, new.mu + corrector * s * y * q * (1 + q), 0)
     step = _towards(here, e, predictor, aim, new.mu, state)
     return replace(
@@ -107,11 +109,12 @@ def _search(here: Evaluation, e: Equations, step: Iterate, mu: Array, state: Sta
     # Only a step that has no violation to remove shows the curvature by its slope.
     downhill = (slope < 0) & (measures.violation <= jnp.sqrt(eps)) & ~e.elastic
     fraction = jnp.clip(1 - mu / f_scale, tuned.BOUNDARY, 1 - jnp.sqrt(eps))
+    alpha = fraction / jnp.maximum(s_shrink, fraction)
     magnitude = jnp.abs(measures.objective) + jnp.where(e.elastic, jnp.sqrt(f_scale), f_scale)
     return replace(
         state.search,
         direction=step,
-        alpha=fraction / jnp.maximum(s_shrink, fraction),
+        alpha=when(here.finite & here.system.kinds.has_poles, _short_of_poles, here, dx, alpha),
         dual_alpha=fraction / jnp.maximum(y_shrink, fraction),
         backtracks=0,
         residual=e.rows + s,
@@ -120,3 +123,9 @@ def _search(here: Evaluation, e: Equations, step: Iterate, mu: Array, state: Sta
         noise=tuned.ROUNDING * eps * magnitude,
         price_noise=eps * prices,
     )
+
+
+def _short_of_poles(here: Evaluation, dx: Array, alpha: Array) -> Array:
+    """Lets no divisor `t` collapse, since a model of `1 / t` holds only over a small factor."""
+    (shrink,) = here.system.reduce("max", jnp.where(here.system.kinds.pole, -dx / here.point.x, 0))
+    return jnp.minimum(alpha, (1 - tuned.REDUCTION) / shrink)
