@@ -118,9 +118,8 @@ class Costs(NamedTuple):
             return max(_QUICK_FACTOR, _FACTOR_BESIDE_STEPS * self.work)
         if not self.suits_lapack:
             return math.inf
-        return max(_SMALL_FACTOR, sum(self._dense_step) / _LAPACK_SPEED) * (
-            _TILE_SPEED if self.many else 1
-        )
+        dense = sum(self._dense_step) / _LAPACK_SPEED
+        return max(_SMALL_FACTOR, dense) * (_TILE_SPEED if self.many else 1)
 
     @property
     def most_fill(self) -> float:

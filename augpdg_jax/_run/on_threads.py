@@ -74,9 +74,7 @@ def run(
         nonlocal results
         with lock:
             if results is None:
-                results = jax.tree.map(
-                    lambda a: aligned_zeros((size, *a.shape[1:]), a.dtype), found
-                )
+                results = _blank(found, size)
         for whole, part in zip(*map(jax.tree.leaves, (results, found)), strict=True):
             whole[start : start + count] = np.asarray(part)[:count]
 
@@ -119,6 +117,10 @@ def run(
         finally:
             stop.set()
     return jax.device_put(results, placement.device, may_alias=True)
+
+
+def _blank(like: PyTree, lanes: int) -> PyTree:
+    return jax.tree.map(lambda a: aligned_zeros((lanes, *a.shape[1:]), a.dtype), like)
 
 
 def _outline(tree: PyTree) -> Hashable:

@@ -128,4 +128,5 @@ def _search(here: Evaluation, e: Equations, step: Iterate, mu: Array, state: Sta
 def _short_of_poles(here: Evaluation, dx: Array, alpha: Array) -> Array:
     """Lets no divisor `t` collapse, since a model of `1 / t` holds only over a small factor."""
     (shrink,) = here.system.reduce("max", jnp.where(here.system.kinds.pole, -dx / here.point.x, 0))
-    return jnp.minimum(alpha, (1 - tuned.REDUCTION) / shrink)
+    most = 1 - tuned.REDUCTION
+    return jnp.minimum(alpha, most / jnp.maximum(shrink, most))
