@@ -292,6 +292,8 @@ def _restart(
     t = jnp.where(
         kept, jnp.concatenate(lifted.x[1:]), posing.values(lifting, modes, seen, own.warm)
     )
+    # A `t` that only rounding keeps from zero would get so short a scale that no test could pass.
+    t = jnp.where((jnp.abs(t) < tol * seen.change) & ~lifting.is_cone, 0, t)
     count = len(lifting.written.layout("inequality").shapes)
     multipliers = [*own.multipliers[:count], rows, *own.multipliers[count:]]
     return Start([*own.x, *lifting.split(t)], multipliers, own.warm)

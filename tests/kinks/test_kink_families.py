@@ -80,6 +80,21 @@ def test_the_largest_of_many_lengths_when_most_have_no_price():
     assert solved(problem, np.full(11, 1 / 11), rng.uniform(1, 2, (LANES, 40))).steps.max() < 100
 
 
+def test_a_kink_with_no_weight_beside_others_that_end_at_zero():
+    """The weightless kink calls for a check, which must not take rounding errors for scales."""
+    returns = np.random.default_rng(0).normal(0.05, 0.1, (200, 12))
+
+    def cost(x, aversion):
+        weights, level = x[:-1], x[-1]
+        shortfall = level + 20 * jnp.maximum(-returns @ weights - level, 0).mean()
+        fees = 0 * aversion * jnp.abs(weights - 1 / 12).sum()
+        return aversion * shortfall + fees - returns.mean(axis=0) @ weights + weights @ weights / 10
+
+    problem = Problem(cost, equality=lambda x, _: x[:-1].sum() - 1, lower=[*[0] * 12, -np.inf])
+    found = solved(problem, np.append(np.full(12, 1 / 12), 0), np.geomspace(0.02, 3, LANES))
+    assert found.steps.max() < 40
+
+
 def test_warm_starts_of_a_rocket_that_mostly_coasts():
     def arrival(thrust, p):
         speed = jnp.cumsum(thrust, axis=0) + p[1][None]
