@@ -150,7 +150,9 @@ def portfolios() -> list[str]:
 
 if __name__ == "__main__":
     common.header()
-    ap.solve(ap.Problem(lambda x: x**2, lambda x: 1 - x), 2.0)  # This compiles the method.
+    # These compile the method, for a tape and for array derivatives.
+    for objective in (lambda x: x @ x, lambda x: jnp.linalg.eigvalsh(jnp.diag(x))[-1]):
+        ap.solve(ap.Problem(objective, lower=np.arange(3.0)), np.full(3, 4.0))
     measures = "steps", "first call, s", "later call, ms", "under `jit`, ms"
     columns = ["problem", *(name for measure in measures for name in (measure, "by hand"))]
     common.table(columns, list(map(one_pair, (trading_costs, lasso, hinge, minimax, huber))))
