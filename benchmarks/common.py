@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 jax.config.update("jax_enable_x64", True)
 # The disk cache is off, so that no figure depends on what ran before.
@@ -50,6 +52,14 @@ def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def compile_the_method() -> None:
+    """Solves two tiny problems, which compile the method for a tape and for array derivatives."""
+    import augpdg_jax as ap  # A process that runs only a peer does not import it.
+
+    for objective in (lambda x: x @ x, lambda x: jnp.linalg.eigvalsh(jnp.diag(x))[-1]):
+        ap.solve(ap.Problem(objective, lower=np.arange(3.0)), np.full(3, 4.0))
 
 
 def peak_gigabytes() -> float:

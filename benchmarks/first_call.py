@@ -88,11 +88,6 @@ def measure(name: str, is_ours: bool) -> Result:
     return Result(first.seconds, later.seconds, float(problem.objective(x)) if feasible else np.nan)
 
 
-def fill_the_cache() -> None:
-    for objective in (lambda x: x @ x, lambda x: jnp.linalg.eigvalsh(jnp.diag(x))[-1]):
-        ap.solve(ap.Problem(objective, lower=np.arange(3.0)), np.full(3, 4.0))
-
-
 def in_a_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     """As `common.isolated`, but every solver's BLAS may use all cores."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -116,7 +111,7 @@ if __name__ == "__main__":
         os.environ["AUGPDG_JAX_CACHE"] = "off"
         rows = [row("disc", "`disc`, with no cache")]
         os.environ["AUGPDG_JAX_CACHE"] = folder
-        in_a_new_process(fill_the_cache)
+        in_a_new_process(common.compile_the_method)
         rows += [row(name, f"`{name}`") for name in names]
     common.header()
     times = ["first call, s", "the peer's", "later call, ms", "the peer's"]

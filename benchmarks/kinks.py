@@ -93,6 +93,20 @@ def minimax() -> Pair:
     return Pair(written, by_hand, np.zeros(20), np.abs(LABELS).max(), LABELS)
 
 
+def group_lasso() -> Pair:
+    """A fit pays for the Euclidean length of each group of coefficients, and most end at zero."""
+
+    def misfit(b: jax.Array, y: jax.Array) -> jax.Array:
+        return jnp.mean((FEATURES @ b.ravel() - y) ** 2)
+
+    written = ap.Problem(lambda b, y: misfit(b, y) + jnp.linalg.norm(b, axis=1).sum())
+    by_hand = ap.Problem(
+        lambda v, y: misfit(v[0], y) + ((v[0] ** 2).sum(axis=1) / v[1] + v[1]).sum() / 2,
+        lower=(-np.inf, 1e-8),
+    )
+    return Pair(written, by_hand, np.zeros((5, 4)), np.ones(5), LABELS)
+
+
 def huber() -> Pair:
     """A robust fit is smooth, though written with kinks. The other form only hides the kinks."""
 
@@ -150,10 +164,9 @@ def portfolios() -> list[str]:
 
 if __name__ == "__main__":
     common.header()
-    # These compile the method, for a tape and for array derivatives.
-    for objective in (lambda x: x @ x, lambda x: jnp.linalg.eigvalsh(jnp.diag(x))[-1]):
-        ap.solve(ap.Problem(objective, lower=np.arange(3.0)), np.full(3, 4.0))
+    common.compile_the_method()
     measures = "steps", "first call, s", "later call, ms", "under `jit`, ms"
     columns = ["problem", *(name for measure in measures for name in (measure, "by hand"))]
-    common.table(columns, list(map(one_pair, (trading_costs, lasso, hinge, minimax, huber))))
+    pairs = trading_costs, lasso, hinge, minimax, group_lasso, huber
+    common.table(columns, list(map(one_pair, pairs)))
     common.table(["solved", "µs a portfolio", "Clarabel's", "its time over ours"], [portfolios()])

@@ -289,11 +289,7 @@ def _restart(
     stale = (old.round < Round.LIFTED) | (old.modes.side != modes.side) | moved
     shares = lifted.multipliers.inequality[1] - old.modes.penalty
     rows = posing.multipliers(lifting, modes, seen, shares, stale, tol)
-    t = jnp.where(
-        kept, jnp.concatenate(lifted.x[1:]), posing.values(lifting, modes, seen, own.warm)
-    )
-    # A `t` that only rounding keeps from zero would get so short a scale that no test could pass.
-    t = jnp.where((jnp.abs(t) < tol * seen.change) & ~lifting.is_cone, 0, t)
+    t = posing.values(lifting, modes, seen, own.warm, jnp.concatenate(lifted.x[1:]), kept, tol)
     count = len(lifting.written.layout("inequality").shapes)
     multipliers = [*own.multipliers[:count], rows, *own.multipliers[count:]]
     return Start([*own.x, *lifting.split(t)], multipliers, own.warm)

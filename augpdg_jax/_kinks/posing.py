@@ -15,9 +15,8 @@ from .sites import Doubt
 # loose `t`.
 _MARGIN = 4
 _GROWTH = 30  # A penalty that has proved too weak grows by this factor.
-_DUST = (
-    1e-2  # Below this share of its size, a value is taken for a zero that was not quite reached.
-)
+# Below this share of its size, a value is taken for a zero that was not quite reached.
+_DUST = 1e-2
 # A norm that is less than this many units in the last place of its terms has no reliable slope.
 ROUNDING = 300
 
@@ -68,14 +67,21 @@ def without_dust(values: Array, sizes: Array) -> Array:
     return jnp.where(jnp.abs(values) < _DUST * sizes, 0, values)
 
 
-def values(lifting: Lifting, new: Modes, seen: Sight, warm: ArrayLike) -> Array:
-    """The start of each `t`, which is its kink's value. One that is not lifted gets a dummy."""
+def values(
+    lifting: Lifting, new: Modes, seen: Sight, warm: ArrayLike, last: Array, kept: Array, tol: Array
+) -> Array:
+    """The start of each `t`, which is its kink's value. One that is not lifted gets a dummy.
+
+    The `kept` entries stay at `last`, where the last round has left them.
+    """
     value = jnp.where(warm, seen.value, without_dust(seen.value, seen.change))
     plain, norms = lifting.split(jnp.where(new.side != 0, finite_or(value, 1), 1))
     # A cold start keeps a norm's `t` away from the apex, where the curvature is unbounded. It also
     # avoids the best `t`, where there is no slope from which to judge the scale of `t`.
     norms = jnp.where(warm, norms, 2 * norms + lifting.split(seen.change)[1])
-    return jnp.concatenate([plain, jnp.maximum(norms, new.floor)])
+    t = jnp.where(kept, last, jnp.concatenate([plain, jnp.maximum(norms, new.floor)]))
+    # A `t` that only rounding keeps from zero would get so short a scale that no test could pass.
+    return jnp.where((jnp.abs(t) < tol * seen.change) & ~lifting.is_cone, 0, t)
 
 
 def multipliers(

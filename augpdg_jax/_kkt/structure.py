@@ -7,7 +7,6 @@ arrays of indices. All other numbers are the tape's data.
 
 import hashlib
 import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -40,7 +39,7 @@ from .system import Degrees, Kinds, all_rows, padded, row_count, sides
 class Limits(NamedTuple):
     operations: int  # Recording the tape may take so many operations.
     fill: float  # The factor may have so many entries.
-    matrices: float = math.inf  # The Jacobian and the Hessian may take so many of the operations.
+    matrices: float  # The Jacobian and the Hessian may take so many of the operations.
 
 
 class Knowledge(NamedTuple):

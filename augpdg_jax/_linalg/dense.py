@@ -112,11 +112,11 @@ def _cholesky(
     failure: Buffer,
 ) -> None:
     n, limits, one = a.length, np.finfo(k.dtype), k.vector(1)
-    m = b.length - n * 2
+    matrix, m = _stored_rows(values, n, b.length)
     lapack.call(k, "copy", n * n, values, 1, factor, 1)
     with k.if_any(weight[0].compare("!=", 1)):
         lapack.call(k, "scal", n * n, weight, factor, 1)
-    _add_constraints(k, n, *_stored_rows(values, n, b.length), b, factor)
+    _add_constraints(k, n, matrix, m, b, factor)
     for j in k.range(0, n):
         entry, added = factor[j * n + j], a[j] + one / b[m + j] + one / b[m + n + j]
         factor[j * n + j] = entry + added + abs(entry) * (DIAGONAL_SHIFT * float(limits.eps))

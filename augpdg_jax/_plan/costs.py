@@ -87,8 +87,8 @@ class Costs(NamedTuple):
     @property
     def has_long_loops(self) -> bool:
         """Whether unrolling the functions' scans would take longer than a solve with arrays."""
-        unrolled = sum(code.unrolled_length for code in self.model.program.code.values())
-        return _UNROLLED_EQUATION * unrolled > self._wait_with_arrays
+        wait, codes = self._wait_with_arrays, self.model.program.code.values()
+        return wait < math.inf and _UNROLLED_EQUATION * sum(c.unrolled_length for c in codes) > wait
 
     @property
     def suits_arrays(self) -> bool:

@@ -3,7 +3,7 @@
 import contextlib
 import threading
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiler.tracing.cache import Cache
+from .._compiler.tracing.cache import Cache, shapes_key
 from .._core import container, settings
 from .._core.arrays import PyTree
 from .._plan.placement import Placement
@@ -67,7 +67,7 @@ def run(
         call(0, 0)  # This compiles the job in the thread that Ctrl-C reaches.
         return _Pace()
 
-    pace = _paces.get((job, chunk, _outline((shared, [a[:0] for a in arrays]))), first_pace)
+    pace = _paces.get((job, chunk, shapes_key((shared, [a[:0] for a in arrays]))), first_pace)
     callers_settings, results = settings.for_other_threads(), None
 
     def keep(start: int, count: int, found: PyTree) -> None:
@@ -121,11 +121,6 @@ def run(
 
 def _blank(like: PyTree, lanes: int) -> PyTree:
     return jax.tree.map(lambda a: aligned_zeros((lanes, *a.shape[1:]), a.dtype), like)
-
-
-def _outline(tree: PyTree) -> Hashable:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, *map(np.shape, leaves)
 
 
 def _is_key(array: Any) -> bool:

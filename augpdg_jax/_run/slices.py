@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiler.tracing.cache import Cache, Options, compiled
+from .._compiler.tracing.cache import Cache, Options, compiled, shapes_key
 from .._core import settings
 from .._core.arrays import PyTree
 from .._core.lanes import Shared
@@ -162,8 +162,7 @@ def _pace(
         shapes = jax.eval_shape(where.per_device(start), shared, (own, wanted))
         return _Pace(jax.tree.map(lambda a: aligned_zeros(a.shape, a.dtype), shapes))
 
-    leaves, structure = jax.tree.flatten((shared, own, wanted))
-    return _paces.get((worker, where, structure, *(np.shape(leaf) for leaf in leaves)), build)
+    return _paces.get((worker, where, shapes_key((shared, own, wanted))), build)
 
 
 def _slice(

@@ -6,7 +6,6 @@ row or column adds only its own entries. This is sparse forward mode (Griewank a
 "Sparse forward and reverse"). It works on nodes instead of numbers, so it is done only once.
 """
 
-import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -19,7 +18,7 @@ from .operations import ADD, DIV, DROP, KEEP, MUL, NEG, SUB
 _COPIES_PER_OPERATION = 8
 
 
-def coefficients(graph: Graph, outputs: Nodes, direction: Nodes, most: float = math.inf) -> Entries:
+def coefficients(graph: Graph, outputs: Nodes, direction: Nodes, most: float) -> Entries:
     """The matrix that takes `direction` to `outputs`, with nodes as the places of its values.
 
     If that would take more than `most` operations, `TooLong` is raised before any is recorded.

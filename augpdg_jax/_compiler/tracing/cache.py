@@ -42,6 +42,12 @@ class Cache(Generic[T]):
         return value
 
 
+def shapes_key(tree: PyTree) -> Hashable:
+    """A key for a cache, which is equal for trees with the same structure and shapes."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, *(getattr(leaf, "shape", ()) for leaf in leaves)
+
+
 @dataclass
 class _Entry:
     function: Any  # It is the result of `jax.jit`.
@@ -103,9 +109,7 @@ class Compiled:
             function = functools.partial(self.function, *self.static)
             return _Entry(jax.jit(function, compiler_options=dict(self.options)))
 
-        leaves, structure = jax.tree.flatten(operands)
-        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-        return _functions.get((self, structure, shapes), build)
+        return _functions.get((self, shapes_key(operands)), build)
 
 
 def compiled(function: Callable[..., PyTree], *static: Hashable, options: Options = ()) -> Compiled:
