@@ -183,7 +183,7 @@ class Rounds:
             return self._for_one(function, model, later)(*arguments)
         given = {Request: varies, Model: varies.model, Start: varies.start}
         flags = tuple(given.get(type(argument), True) for argument in arguments)
-        width = max(1, _NUMBERS_AT_ONCE // (len(self.lifting.owner) + model.size))
+        width = max(1, _NUMBERS_AT_ONCE // (self.lifting.rows.size + model.size))
         lanes = split((np.zeros(self.lanes, bool), arguments), (True, flags))
         return chunks.run(
             compiled(_mapped, function, self.lifting), *lanes, where, width, width, False

@@ -23,7 +23,7 @@ from . import posing
 from .faults import Faults, find_faults, on_floor
 from .lifting import Lifting, Modes
 from .posing import Changes
-from .sight import Rows, Sight, is_on_a_ridge, look
+from .sight import Sight, is_on_a_ridge, look
 from .sites import Doubt
 
 # The solve gives up after more than this many rounds that bring no lower point.
@@ -92,7 +92,7 @@ def review(
 
     # Look at the user's functions where the round has ended.
     x, y = _point_reached(asked, old, found)
-    active = (lifted.multipliers.inequality[1] > 0) | Rows(lifting.owner).spread(on_floor(lifted))
+    active = (lifted.multipliers.inequality[1] > 0) | lifting.rows.spread(on_floor(lifted))
     seen = look(lifting, model, x, y, old.modes.side, active, least, tol)
     improved = ~begins & _is_below(old.level, seen, tol)
     faults = find_faults(lifting, old.modes, lifted, was_lifted, seen, tol)
@@ -211,7 +211,7 @@ def _following(
     warm: ArrayLike,
 ) -> tuple[Array, Changes]:
     """The round that should come next if the limits allow, and what it must do differently."""
-    rows, last, on = Rows(lifting.owner), old.round, old.modes.side != 0
+    rows, last, on = lifting.rows, old.round, old.modes.side != 0
     solved, on_a_kink = status == Status.SOLVED, rows.any(seen.ties) & seen.near
     stuck = (status == Status.STALLED) | (status == Status.NONFINITE)
     runaway = (status == Status.UNBOUNDED) & (last == Round.LIFTED)
@@ -285,7 +285,7 @@ def _restart(
     tol: Array,
 ) -> Start:
     """The smooth program's start, from the user's part `own`. `kept` entries keep their `t`."""
-    moved = Rows(lifting.owner).any((modes.penalty > 0) != (old.modes.penalty > 0))
+    moved = lifting.rows.any((modes.penalty > 0) != (old.modes.penalty > 0))
     stale = (old.round < Round.LIFTED) | (old.modes.side != modes.side) | moved
     shares = lifted.multipliers.inequality[1] - old.modes.penalty
     rows = posing.multipliers(lifting, modes, seen, shares, stale, tol)

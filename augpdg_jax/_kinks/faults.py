@@ -13,7 +13,7 @@ from jax import Array
 from .._core.solution import Solution
 from . import posing
 from .lifting import Lifting, Modes
-from .sight import Rows, Sight, probe_length
+from .sight import Sight, probe_length
 
 # A norm's floor is lowered if it is more than this many times as high as the answer calls for.
 _COARSE_FLOOR = 100
@@ -37,7 +37,7 @@ def find_faults(
     lifting: Lifting, modes: Modes, lifted: Solution, was_lifted: Array, seen: Sight, tol: Array
 ) -> Faults:
     """`modes` and `lifted` count only if the round `was_lifted`."""
-    rows, y, penalty = Rows(lifting.owner), lifted.multipliers.inequality[1], modes.penalty
+    rows, y, penalty = lifting.rows, lifted.multipliers.inequality[1], modes.penalty
     on, t = (modes.side != 0) & was_lifted, jnp.concatenate(lifted.x[1:])
     held, touching = penalty > 0, seen.leads | seen.ties | (y > 0)
 
@@ -65,7 +65,7 @@ def find_faults(
 
 def _loose(lifting: Lifting, lifted: Solution, on: Array, seen: Sight, tol: Array) -> Array:
     # By complementarity, a positive multiplier shows that `t` lies on that piece, or on its floor.
-    tight = Rows(lifting.owner).any(lifted.multipliers.inequality[1] > 0) | on_floor(lifted)
+    tight = lifting.rows.any(lifted.multipliers.inequality[1] > 0) | on_floor(lifted)
     miss = jnp.abs(jnp.concatenate(lifted.x[1:]) - seen.value)
     loose = on & ~tight & (miss > probe_length(tol) * seen.change)
     # If each loose `t` enters linearly and only does harm, it lies in constraints that are not

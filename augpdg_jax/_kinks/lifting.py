@@ -29,6 +29,7 @@ from .._problem.model import Model
 from .._problem.program import Constants, Program
 from . import rewriting, sites
 from .kinds import Kink
+from .rows import Rows
 from .sites import Findings, Site
 
 FUNCTIONS = "objective", "inequality", "equality"
@@ -62,7 +63,8 @@ class Lifting:
     @functools.cached_property
     def sites(self) -> list[Site]:
         found = (site for each in self.findings.values() for site in each.sites.values())
-        return sorted(found, key=lambda site: site.kind.is_cone)
+        # Sites with equally many pieces stand together, so that the rows have few blocks.
+        return sorted(found, key=lambda site: (site.kind.is_cone, site.pieces))
 
     @functools.cached_property
     def entries(self) -> Layout:
@@ -73,10 +75,8 @@ class Lifting:
         return np.repeat(values, list(map(math.prod, self.entries.shapes)))
 
     @functools.cached_property
-    def owner(self) -> np.ndarray:
-        """The entry that each row belongs to."""
-        counts = self.for_entries([site.pieces for site in self.sites])
-        return np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+    def rows(self) -> Rows:
+        return Rows.of((math.prod(site.shape), site.pieces) for site in self.sites)
 
     @functools.cached_property
     def is_cone(self) -> np.ndarray:
@@ -98,7 +98,7 @@ class Lifting:
         return f"{self.entries.size:,} entries of {labels}"
 
     def blank_modes(self, lanes: tuple[int, ...] = ()) -> Modes:
-        sizes = self.entries.size, len(self.owner), self.cones
+        sizes = self.entries.size, self.rows.size, self.cones
         return Modes(*(np.zeros((*lanes, n), self.written.dtype) for n in sizes))  # type: ignore[arg-type]
 
     def split(self, t: Array) -> list[Array]:

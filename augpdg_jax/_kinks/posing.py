@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from .._core.arrays import finite_or
 from .lifting import Lifting, Modes
-from .sight import Rows, Sight
+from .sight import Sight
 from .sites import Doubt
 
 # A penalty is at least this many times its entry's price, so that it outweighs the gain from a
@@ -37,7 +37,7 @@ def floors(lifting: Lifting, seen: Sight, tol: Array) -> Array:
 
 
 def modes(lifting: Lifting, old: Modes, seen: Sight, changes: Changes, tol: Array) -> Modes:
-    rows, doubt = Rows(lifting.owner), lifting.for_entries([s.doubt for s in lifting.sites])
+    rows, doubt = lifting.rows, lifting.for_entries([s.doubt for s in lifting.sites])
     lifted = (doubt == Doubt.NONE) | changes.lift | ((old.side != 0) & seen.agrees)
     lifted |= (doubt == Doubt.CURVED) & seen.convex
     lifted &= ~(lifting.is_cone & (seen.concave | changes.strengthen))
@@ -92,7 +92,7 @@ def multipliers(
     A row's multiplier minus its penalty is its piece's share of the entry's price. `known` has the
     last round's shares, which are used again except for the `stale` entries.
     """
-    rows, penalised = Rows(lifting.owner), new.penalty > 0
+    rows, penalised = lifting.rows, new.penalty > 0
     sharing = jnp.where(rows.spread(rows.any(penalised)), penalised, seen.leads | seen.ties)
     even = rows.spread(seen.price / rows.sum(sharing.astype(known.dtype)))
     # A loose `t` can make a row look active. What is left of its multiplier is no share at all.

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from .._core.arrays import finite_or, join, largest
 from .._linalg.probing import irregular
@@ -64,30 +63,6 @@ class _Values(NamedTuple):
 _Pullback = Callable[[_Values], tuple[Array, Array]]
 
 
-class Rows(NamedTuple):
-    """Reductions over each entry's rows. `owner` gives the entry that each row belongs to."""
-
-    owner: np.ndarray
-
-    def sum(self, rows: Array) -> Array:
-        return jax.ops.segment_sum(rows, self.owner, self.owner[-1] + 1, indices_are_sorted=True)
-
-    def max(self, rows: Array) -> Array:
-        return jax.ops.segment_max(rows, self.owner, self.owner[-1] + 1, indices_are_sorted=True)
-
-    def any(self, rows: Array) -> Array:
-        return self.sum(rows.astype(jnp.int32)) > 0
-
-    def spread(self, entries: ArrayLike) -> Array:
-        return jnp.asarray(entries)[self.owner]
-
-    def largest(self, rows: Array) -> Array:
-        """Marks the first of each entry's largest rows."""
-        rank = jnp.arange(len(rows), 0, -1)
-        rank = jnp.where(rows < self.spread(self.max(rows)), 0, rank)
-        return rank == self.spread(self.max(rank))
-
-
 def probe_length(tol: Array) -> Array:
     """The distance from `x` to the points beside it, as a share of the variables' sizes.
 
@@ -136,7 +111,7 @@ def look(
     `y` has the user's multipliers, and `active` marks the rows that were active in the last round.
     `least` has the size that each variable is taken to have when it is near zero.
     """
-    rows, step = Rows(lifting.owner), probe_length(tol)
+    rows, step = lifting.rows, probe_length(tol)
     move = step * jnp.maximum(jnp.abs(x), jnp.minimum(least, 1)) * _signed(x)
     evaluate = functools.partial(_evaluate, lifting, model)
     nudge = jnp.zeros(lifting.entries.size, x.dtype)
@@ -219,7 +194,7 @@ def _change(here: Array, beside: Array, step: Array) -> Array:
 
 def _gaps(lifting: Lifting, leads: Array, pieces: Array) -> Array:
     """How far each piece lies below its entry's leading one. A norm's gap is its own value."""
-    rows = Rows(lifting.owner)
+    rows = lifting.rows
     leading = rows.spread(rows.sum(jnp.where(leads, pieces, 0)))
     return jnp.where(rows.spread(lifting.is_cone), pieces, leading - pieces)
 
