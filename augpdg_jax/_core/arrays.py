@@ -201,8 +201,8 @@ def _fit(given: Any, shape: tuple[int, ...], lead: tuple[int, ...] | None, name:
 
 
 def join(leaves: Sequence[Array], dtype: np.dtype) -> Array:
-    """Concatenates the leaves into one flat vector."""
-    return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves] or [jnp.zeros(0, dtype)])
+    """Concatenates the leaves into one flat vector of this dtype."""
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves] or [np.zeros(0)], dtype=dtype)
 
 
 def flat(tree: PyTree, dtype: np.dtype) -> Array:

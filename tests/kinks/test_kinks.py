@@ -122,6 +122,14 @@ BALL = Problem(
 )
 
 
+@pytest.mark.parametrize("name", ["1-norm", "in a smooth function"])
+def test_float32_variables_with_kinks_of_float64_data(name):
+    term, expected = TERMS[name]
+    found = ap.solve(nearest(lambda x: term(x * np.ones(3))), TARGET.astype(np.float32))
+    assert found.success and found.x.dtype == np.float32
+    np.testing.assert_allclose(found.x, expected, atol=1e-4)
+
+
 def test_the_user_sees_their_own_problem(capsys):
     found = ap.solve(BALL, {"w": np.ones(3)}, verbose=True)
     np.testing.assert_allclose(found.x["w"], [1.5, 0, -0.5], atol=1e-8)
