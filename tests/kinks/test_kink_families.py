@@ -151,12 +151,13 @@ def test_the_round_as_written_gives_up_soon_at_a_kink():
     assert np.percentile(found.steps, 90) < 60
 
 
-def test_a_repeated_eigenvalue_ends_the_solve_soon():
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_repeated_eigenvalue_ends_the_solve_soon(dtype):
     problem = Problem(
         lambda x, a: jnp.linalg.eigvalsh(a + a.T + jnp.diag(x))[-1], equality=lambda x, _: x.sum()
     )
-    matrices = np.random.default_rng(0).normal(size=(LANES, 4, 4))
-    found = ap.solve_batch(problem, np.zeros(4), matrices, in_axes=(None, 0))
+    matrices = np.random.default_rng(0).normal(size=(2 * LANES, 4, 4)).astype(dtype)
+    found = ap.solve_batch(problem, np.zeros(4, dtype), matrices, in_axes=(None, 0))
     assert (found.status == ap.Status.STALLED).sum() > 50 and found.steps.max() <= 200
 
 

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from . import constants as tuned
 from .barrier import Errors
@@ -14,11 +15,11 @@ def errors(state: State) -> Errors:
     return Errors(found.stationarity, found.feasibility, found.complementarity)
 
 
-def counted(objective: Array, state: State) -> Progress:
+def counted(objective: Array, state: State, least_fall: ArrayLike = 0) -> Progress:
     """Counts the latest iterate, which is progress if its error or objective is a new low."""
     old, error = state.progress, errors(state).worst
     clear_fall = jnp.minimum(state.search.noise / tuned.SMALL, tuned.SMALL * jnp.abs(objective))
-    lower = objective < old.least_objective - clear_fall
+    lower = objective < old.least_objective - jnp.maximum(clear_fall, least_fall)
     return old._replace(
         steps=old.steps + 1,
         least_error=jnp.minimum(error, old.least_error),

@@ -70,7 +70,10 @@ def monitor(here: Evaluation, e: Equations, predictor: Predictor, state: State) 
     """Raises the event that ends this phase, if there is one."""
     kinds, objective, eps = here.system.kinds, here.values.objective, jnp.finfo(here.tol.dtype).eps
     errors, search, old = progress.errors(state), state.search, state.progress
-    new, no = progress.counted(objective, state), jnp.zeros_like(here.finite)
+    # Damped steps can crawl along a kink for ever, so there only a large fall counts as progress.
+    damped = kinds.rough & (predictor.damping >= tuned.FIRST_DAMPING)
+    least_fall = jnp.where(damped, tuned.SMALL * e.scales.objective, 0)
+    new, no = progress.counted(objective, state, least_fall), jnp.zeros_like(here.finite)
     violated, idle = errors.primal > eps**tuned.NEGLIGIBLE_POWER, new.idle > tuned.IDLE
     distance = distance_from_origin(here, here.point.x, state)
 
@@ -96,7 +99,7 @@ def monitor(here: Evaluation, e: Equations, predictor: Predictor, state: State) 
     troubled = (jammed | (violated & blocked) | idle) & (distance > tuned.VALLEY) & (errors.gap > 0)
     outgrown = when(troubled, lambda _: _has_outgrown(here, state), no)
     # Beside a kink, huge curvature can make the error look small, but the steps stay damped.
-    unsettled = (new.least_error > tuned.SMALL) | (predictor.damping >= tuned.FIRST_DAMPING)
+    unsettled = (new.least_error > tuned.SMALL) | damped
 
     event = first(
         (state.scaling.nears_remote, Event.OBSTRUCTED),
