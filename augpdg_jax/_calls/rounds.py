@@ -212,7 +212,8 @@ class Rounds:
         answer, lifted = solution(x, inequality), solution((x, *t), (inequality, modes.penalty))
         rows = jax.tree.leaves((lifted.multipliers.inequality, equality))
         start = Start(jax.tree.leaves(lifted.x), rows, no)
-        return Course(count, (count, count), modes, start, count, no, answer, lifted, no, number)
+        limits, loose = (count, count), zeros((lifting.entries.size,), bool)
+        return Course(count, limits, modes, start, count, no, answer, lifted, no, number, loose)
 
 
 def _as_written(blank: Course, max_steps: Array) -> Course:

@@ -19,10 +19,11 @@ from .._core.arrays import first, flat, join, select
 from .._core.solution import RUNNING, Multipliers, Solution, Status
 from .._problem.model import Model
 from .._problem.start import Start
-from . import posing
+from . import posing, refusal
 from .faults import Faults, find_faults, on_floor
 from .lifting import Lifting, Modes
 from .posing import Changes
+from .refusal import is_stuck
 from .sight import Sight, is_on_a_ridge, look
 from .sites import Doubt
 
@@ -31,8 +32,9 @@ _MOST_SETBACKS = 5
 # A round that only checks a point gets this many steps, since the stopping test may need a few.
 _CHECKING_STEPS = 2
 # A warm start takes its scales from a solution, whose tiny entries can mislead. So a warm round
-# gets only this many steps, and a cold round follows if it fails.
-_WARM_STEPS = 100
+# gets only this many steps, and a cold round follows if it fails. A cold round whose penalties may
+# be too weak gets this many too, and as many more for each setback.
+_TRIAL_STEPS = 100
 
 
 class Round(enum.IntEnum):
@@ -66,6 +68,7 @@ class Course(NamedTuple):
     lifted: Solution  # The smooth program's latest result.
     by_lifting: Array  # Whether the answer is a solution of the smooth program.
     level: Array  # The lowest objective at which the smooth program has been solved.
+    loose: Array  # Marks the entries whose `t` the last round has left above their kink.
 
 
 class _Decision(NamedTuple):
@@ -88,6 +91,9 @@ def review(
     model, tol = asked.model, asked.tol
     begins, was_lifted = old.round == Round.NONE, old.round >= Round.LIFTED
     found = _last_result(old, written, lifted)
+    found, (refused, leaked) = refusal.judge(
+        model, old.answer, found, old.round == Round.LIFTED, tol
+    )
     solved = found.status == Status.SOLVED
 
     # Look at the user's functions where the round has ended.
@@ -99,37 +105,43 @@ def review(
 
     # Choose the next round.
     warm = asked.start.warm
-    wanted, changes = _following(lifting, old, found.status, seen, faults, improved, warm)
-    decision = _within_limits(old, wanted, found, improved, asked.max_steps)
+    wanted, changes = _following(lifting, old, found.status, seen, faults, improved, leaked, warm)
+    decision = _within_limits(old, wanted, found, improved & ~refused, asked.max_steps)
     answer = _answer(model, old, replace(found, status=decision.status), seen, x, tol)
 
     # Set up the smooth program for that round.
     modes = posing.modes(lifting, old.modes, seen, changes, tol)
     modes = select(decision.round == Round.LIFTED, modes, old.modes)
-    warm = jnp.where(begins, warm, solved & ~faults.untrue)
+    # Penalties are exact only near this point, from which a cold start would move far away.
+    stalled = (old.round == Round.WRITTEN) & (found.status == Status.STALLED)
+    stays = leaked | (stalled & jnp.any(seen.concave))
+    warm = jnp.where(begins, warm, (solved & ~faults.untrue) | stays)
+    on_trial = jnp.any(modes.penalty > 0) & (answer.residuals.feasibility <= tol)
     x = jnp.where(warm | begins, x, model.project(posing.without_dust(x, least)))
     own = Start(model.program.variables.split(x), list(model.program.rows.split(y)), warm)
     checks = decision.round == Round.CHECK
+    kept = checks & ~faults.loose
     # A round that a check follows leaves the level to that check, whatever the check finds.
     new_level = improved & (solved | (old.round == Round.CHECK)) & was_lifted & ~checks
     new = Course(
         round=decision.round,
-        limits=_step_limits(decision.round, warm, asked.max_steps - found.steps),
+        limits=_step_limits(decision, warm, on_trial, asked.max_steps - found.steps),
         modes=modes,
-        start=_restart(lifting, old, lifted, seen, modes, own, checks & ~faults.loose, tol),
+        start=_restart(lifting, old, lifted, seen, modes, own, kept, refused, tol),
         setbacks=decision.setbacks,
         tried_written=decision.tried_written,
         answer=answer,
         lifted=lifted,
         by_lifting=was_lifted & answer.success,
         level=jnp.where(new_level, seen.objective, jnp.where(begins, jnp.inf, old.level)),
+        loose=faults.loose,
     )
     return select(old.round == Round.DONE, old, new)
 
 
 def needs_review(_: Lifting, asked: Request, written: Solution) -> Array:
     """Whether a kink may have stopped this solve of the problem as written, or misled it."""
-    stuck = (written.status == Status.STALLED) | (written.status == Status.NONFINITE)
+    stuck = is_stuck(written.status)
     found, dtype = written.multipliers, asked.model.dtype
     x, y = flat(written.x, dtype), flat((found.inequality, found.equality), dtype)
     free = flat(found.lower, dtype) + flat(found.upper, dtype) == 0
@@ -165,8 +177,10 @@ def _point_reached(asked: Request, old: Course, found: Solution) -> tuple[Array,
     x0, y0 = asked.start.packed(model)
     x = jnp.where(begins, model.project(x0), flat(found.x, model.dtype))
     y = flat((found.multipliers.inequality, found.multipliers.equality), model.dtype)
-    # If the smooth program was unbounded, its last point is useless, so its start is used again.
-    ran_away = (old.round >= Round.LIFTED) & (found.status == Status.UNBOUNDED)
+    # If the smooth program was unbounded, or a check has failed, the last point may be anywhere. So
+    # the round's start is used again.
+    ran_away = (old.round == Round.LIFTED) & (found.status == Status.UNBOUNDED)
+    ran_away |= (old.round == Round.CHECK) & ~found.success
     x = jnp.where(ran_away, join(old.start.x[: len(asked.start.x)], model.dtype), x)
     return x, jnp.where(begins, y0, y)
 
@@ -193,10 +207,17 @@ def _within_limits(
     return _Decision(following, status, setbacks, tried_written)
 
 
-def _step_limits(following: Array, warm: Array, steps_left: Array) -> tuple[Array, Array]:
+def _step_limits(
+    decision: _Decision, warm: Array, on_trial: Array, steps_left: Array
+) -> tuple[Array, Array]:
     """The most steps for the user's program and for the smooth one, or -1 to skip either."""
-    checks = following == Round.CHECK
-    most = first((checks, _CHECKING_STEPS), (warm, _WARM_STEPS), (True, steps_left))
+    following, checks = decision.round, decision.round == Round.CHECK
+    most = first(
+        (checks, _CHECKING_STEPS),
+        (warm, _TRIAL_STEPS),
+        (on_trial, _TRIAL_STEPS * (1 + decision.setbacks)),
+        (True, steps_left),
+    )
     lifted = jnp.where((following == Round.LIFTED) | checks, jnp.minimum(steps_left, most), -1)
     return jnp.where(following == Round.WRITTEN, steps_left, -1), lifted
 
@@ -208,19 +229,20 @@ def _following(
     seen: Sight,
     faults: Faults,
     improved: Array,
+    leaked: Array,
     warm: ArrayLike,
 ) -> tuple[Array, Changes]:
     """The round that should come next if the limits allow, and what it must do differently."""
     rows, last, on = lifting.rows, old.round, old.modes.side != 0
     solved, on_a_kink = status == Status.SOLVED, rows.any(seen.ties) & seen.near
-    stuck = (status == Status.STALLED) | (status == Status.NONFINITE)
+    stuck = is_stuck(status)
     runaway = (status == Status.UNBOUNDED) & (last == Round.LIFTED)
     # If penalties already hold every `t` to a piece, and all kinks enter linearly, then a smooth
     # program that is unbounded shows that the user's problem is too.
     held = jnp.all(rows.any(old.modes.penalty > 0) | ~on) & (not lifting.is_doubtful)
     unchecked = solved & (last == Round.LIFTED) & jnp.any(faults.loose)
     refuted = (~solved | jnp.any(faults.loose)) & (last == Round.CHECK)
-    misled = (stuck | (status == Status.MAX_STEPS)) & (last == Round.LIFTED) & old.start.warm
+    unfinished = ((stuck & old.start.warm) | (status == Status.MAX_STEPS)) & (last == Round.LIFTED)
     # If the last move of the penalties brought no improvement, the point is a minimum of both
     # pieces.
     can_descend = improved & (jnp.any(faults.switch) | jnp.any(faults.ridge))
@@ -236,15 +258,17 @@ def _following(
         (last == Round.NONE, jnp.where(surely_kinked, Round.LIFTED, Round.WRITTEN)),
         (unchecked & ~faults.untrue, Round.CHECK),
         (solved & (faults.untrue | faults.adrift | can_descend), Round.LIFTED),
-        (refuted | misled | (runaway & ~held), Round.LIFTED),
+        (refuted | unfinished | leaked | (runaway & ~held), Round.LIFTED),
         (stuck & (last == Round.WRITTEN) & ~jnp.any(on), Round.LIFTED),
         (stuck & (jnp.any(suspects) | faults.blind), Round.LIFTED),
         (stuck & (last == Round.LIFTED) & ~old.tried_written, Round.WRITTEN),
         otherwise=Round.DONE,
     )
     lift = (stuck & suspects) | (solved & faults.ridge) | ((last == Round.NONE) & on_a_kink)
-    doubted = faults.loose & ~(seen.convex & jnp.any(faults.loose & ~seen.convex))
-    return following, Changes(lift, runaway | (refuted & doubted), faults.switch & solved)
+    loose = old.loose | (solved & faults.loose)
+    doubted = loose & ~(seen.convex & jnp.any(loose & ~seen.convex))
+    strengthen = runaway | (leaked & on) | (refuted & doubted)
+    return following, Changes(lift, strengthen, faults.switch & solved)
 
 
 def _answer(
@@ -266,9 +290,10 @@ def _answer(
     best, was_feasible = old.answer, old.answer.residuals.feasibility <= tol
     lower = (best.objective < new.objective) | ~jnp.isfinite(new.objective)
     better = jnp.where(was_feasible, lower | ~(feasibility <= tol), False)
-    failed = (new.status == Status.STALLED) | (new.status == Status.NONFINITE)
-    failed |= (new.status == Status.INFEASIBLE) & was_feasible
-    earlier = replace(best, status=jnp.int32(Status.STALLED), steps=new.steps)
+    exhausted = new.status == Status.MAX_STEPS
+    failed = is_stuck(new.status) | exhausted | (new.status == Status.INFEASIBLE)
+    status = jnp.where(exhausted, new.status, Status.STALLED).astype(jnp.int32)
+    earlier = replace(best, status=status, steps=new.steps)
     new = select(failed & better, earlier, new)
     unknown = jax.tree.map(lambda a: jnp.full_like(a, jnp.nan), new.residuals)
     return replace(new, residuals=select(old.round == Round.NONE, unknown, new.residuals))
@@ -282,11 +307,12 @@ def _restart(
     modes: Modes,
     own: Start,
     kept: Array,
+    refused: Array,
     tol: Array,
 ) -> Start:
     """The smooth program's start, from the user's part `own`. `kept` entries keep their `t`."""
     moved = lifting.rows.any((modes.penalty > 0) != (old.modes.penalty > 0))
-    stale = (old.round < Round.LIFTED) | (old.modes.side != modes.side) | moved
+    stale = (old.round < Round.LIFTED) | (old.modes.side != modes.side) | moved | refused
     shares = lifted.multipliers.inequality[1] - old.modes.penalty
     rows = posing.multipliers(lifting, modes, seen, shares, stale, tol)
     t = posing.values(lifting, modes, seen, own.warm, jnp.concatenate(lifted.x[1:]), kept, tol)

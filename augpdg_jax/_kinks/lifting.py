@@ -163,9 +163,9 @@ class Lifting:
             else:
                 bound = functools.partial(self._bound, name)
                 code[name] = trace(bound, self.shapes.constants[name], params, modes)
-        rough = any(found.rough for found in self.findings.values()) or self.is_doubtful
+        rough = written.unliftable or self.is_doubtful
         variables = Layout.of((written.variables.tree(leaves), *t))
-        return Program(dtype, variables, code, rough, poles=self.cones)
+        return Program(dtype, variables, code, rough, written.unliftable, self.cones)
 
     def _sources(self, name: str) -> list[str]:
         """The user's functions that this function of the smooth program evaluates."""
@@ -230,8 +230,10 @@ def _examined(model: Model) -> tuple[Program, Lifting | None]:
         name: sites.find(code, range(first[name], first[name] + count), name)
         for name, code in codes.items()
     }
-    program = replace(program, rough=any(each.sites or each.rough for each in findings.values()))
-    if not any(each.sites for each in findings.values()):
+    liftable = any(each.sites for each in findings.values())
+    unliftable = any(each.rough for each in findings.values())
+    program = replace(program, rough=liftable or unliftable, unliftable=unliftable)
+    if not liftable:
         return program, None
     constants = {name: inputs(name)[: first[name]] for name in program.code}
     shapes = Model(program, constants, {}, inputs("objective")[first["objective"] + count :])

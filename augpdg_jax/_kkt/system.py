@@ -53,6 +53,7 @@ class Kinds(NamedTuple):
     quadratic: Flags  # Whether the problem is known to be a quadratic program.
     regular: Flags  # Whether no function has a singularity.
     rough: Flags  # Whether a function may have kinks or jumps.
+    unliftable: Flags  # Whether some of those cannot be rewritten.
     has_poles: Flags  # Whether `pole` marks any variable.
 
     @classmethod
@@ -62,7 +63,7 @@ class Kinds(NamedTuple):
         bound = index >= program.rows.size
         inequality = bound | (index < program.layout("inequality").size)
         regular = model.regular and program.code["objective"].regular
-        facts = *degrees, regular, program.rough, program.poles > 0
+        facts = *degrees, regular, program.rough, program.unliftable, program.poles > 0
         pole = np.zeros((variables, 1), bool)
         pole[program.variables.size - program.poles : program.variables.size] = True
         return cls(inequality, bound, pole, *map(np.bool_, facts))

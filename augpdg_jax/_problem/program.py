@@ -32,6 +32,8 @@ class Program:
     code: dict[str, Code]
     # Whether some function is known to have kinks or jumps.
     rough: bool = False
+    # Whether some of those cannot be rewritten, as with `sort` or an eigenvalue.
+    unliftable: bool = False
     # The functions divide by each of the last so many variables, which are positive.
     poles: int = 0
 

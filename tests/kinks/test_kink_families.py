@@ -161,6 +161,30 @@ def test_a_repeated_eigenvalue_ends_the_solve_soon(dtype):
     assert (found.status == ap.Status.STALLED).sum() > 50 and found.steps.max() <= 200
 
 
+def test_a_soft_maximum_of_eigenvalues_is_not_taken_for_a_kink():
+    def largest(x, a):
+        return jax.nn.logsumexp(100 * jnp.linalg.eigvalsh(a + a.T + jnp.diag(x))) / 100
+
+    matrices = np.random.default_rng(0).normal(size=(LANES // 4, 6, 6))
+    solved(Problem(largest, equality=lambda x, _: x.sum()), np.zeros(6), matrices)
+
+
+def test_a_fit_of_a_relu_network_keeps_what_its_first_round_has_gained():
+    """Weak penalties let the smooth program fit the data with `t` alone, and zero the weights."""
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(40, 3))
+    targets = np.sin(inputs[:, 0]) + np.abs(inputs[:, 1]) + 0.1 * rng.normal(size=(32, 40))
+
+    def loss(w, target):
+        outputs = jax.nn.relu(inputs @ w[:3] + w[3:4]) @ w[4]
+        return jnp.mean((outputs - target) ** 2) + 1e-3 * jnp.sum(w**2)
+
+    starts = rng.normal(size=(32, 5, 3))
+    found = ap.solve_batch(Problem(loss), starts, targets, in_axes=0, max_steps=600)
+    assert found.success.mean() > 0.7
+    assert (found.objective < targets.var(axis=1)).all()
+
+
 def test_a_rational_fit_is_not_solved_far_along_an_endless_valley():
     s = np.linspace(0, 1, 20)
     error = Problem(lambda x, p: jnp.abs((x[0] + x[1] * s) / (1 + x[2] * s) - jnp.exp(p * s)).max())

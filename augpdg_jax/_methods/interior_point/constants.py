@@ -67,6 +67,9 @@ LINEAR_RATES = 0.45, 0.97
 IDLE = 30  # After this many steps without progress, the steps have stalled.
 ATTEMPT_STEPS = 250  # After this many steps, a new start is more promising than going on.
 COLLISIONS = 10  # This many refusals of damped steps show a kink. Huber's loss can cause nine.
+# If the kink cannot be rewritten, giving up is final. So it takes this many refusals, which lets
+# the steps pass a sharp but smooth bend, as between two close eigenvalues.
+FINAL_COLLISIONS = 40
 # The multipliers are taken to diverge if `y' (c + s)` is this many times the objective's change.
 DIVERGING = 1e3
 # With linear constraints, the steps go on until `y' (c + s)` is this many times the objective's

@@ -116,7 +116,8 @@ def backtrack(here: Evaluation, state: State) -> State:
     sloping = -search.slope * eps**tuned.NEGLIGIBLE_POWER > search.noise
     collides &= violated | sloping
     collisions = state.progress.collisions + (collides & here.system.kinds.rough)
-    event = jnp.where(collisions >= tuned.COLLISIONS, Event.ROUGH, event)
+    most = jnp.where(here.system.kinds.unliftable, tuned.FINAL_COLLISIONS, tuned.COLLISIONS)
+    event = jnp.where(collisions >= most, Event.ROUGH, event)
     return replace(
         state,
         event=jnp.where(search.backtracks < 0, Event.NONFINITE, event),

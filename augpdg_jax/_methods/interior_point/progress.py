@@ -16,7 +16,10 @@ def errors(state: State) -> Errors:
 
 
 def counted(objective: Array, state: State, least_fall: ArrayLike = 0) -> Progress:
-    """Counts the latest iterate, which is progress if its error or objective is a new low."""
+    """Counts the latest iterate, which is progress if its error or objective is a new low.
+
+    The objective must fall clear of rounding, and by at least `least_fall`.
+    """
     old, error = state.progress, errors(state).worst
     clear_fall = jnp.minimum(state.search.noise / tuned.SMALL, tuned.SMALL * jnp.abs(objective))
     lower = objective < old.least_objective - jnp.maximum(clear_fall, least_fall)

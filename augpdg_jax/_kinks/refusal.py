@@ -1,0 +1,37 @@
+"""Refuses a round of the smooth program that has failed at a point above the best one so far.
+
+Penalties are exact only near the point for which they were chosen. Far from it, the smooth program
+may lower its objective with a `t` that has left its kink, while the user's objective rises. As in a
+trust-region method, the next round then starts from the best point again.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.arrays import flat, select
+from .._core.solution import Solution, Status
+from .._problem.model import Model
+
+
+class Refusal(NamedTuple):
+    refused: Array
+    leaked: Array  # Whether the penalties were too weak, so that only the smooth objective fell.
+
+
+def is_stuck(status: Array) -> Array:
+    return (status == Status.STALLED) | (status == Status.NONFINITE)
+
+
+def judge(
+    model: Model, best: Solution, found: Solution, was_lifted: Array, tol: Array
+) -> tuple[Solution, Refusal]:
+    """The result to go on from. It has the status and the steps of `found`, the round's result."""
+    failed = was_lifted & (is_stuck(found.status) | (found.status == Status.MAX_STEPS))
+    objective = model.kept_inside().objective(flat(found.x, model.dtype))
+    refused = failed & (best.residuals.feasibility <= tol) & ~(objective < best.objective)
+    leaked = refused & (found.objective < best.objective - jnp.sqrt(tol) * jnp.abs(best.objective))
+    earlier = replace(best, status=found.status, steps=found.steps)
+    return select(refused, earlier, found), Refusal(refused, leaked)
