@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 
 from .._core.solution import Solution
-from .._kinks.course import Course
+from .._kinks.state import Course
 from .._plan.plan import Stage
 from .._run import log, solving, watching
 from .._run.call import Call, blank_solutions

@@ -10,7 +10,7 @@ from jax import Array
 
 from .._core.lanes import split
 from .._core.solution import Solution
-from .._kinks.course import Request
+from .._kinks.state import Request
 from .._methods.method import Method
 from .._plan import hosting, placement, planner, widths
 from .._plan.hosting import Venue

@@ -16,9 +16,9 @@ from .._core.arrays import PyTree, is_readable
 from .._core.lanes import Shared, select_lanes, split
 from .._core.solution import Multipliers, Residuals, Solution, Status
 from .._kinks import course, lifting
-from .._kinks.course import Course, Request, Round
 from .._kinks.lifting import Lifting, Modes
 from .._kinks.sight import least_sizes
+from .._kinks.state import Course, Request, Round
 from .._methods.method import LaneMethod, Method
 from .._plan import planner
 from .._plan.plan import Plan
@@ -213,7 +213,9 @@ class Rounds:
         rows = jax.tree.leaves((lifted.multipliers.inequality, equality))
         start = Start(jax.tree.leaves(lifted.x), rows, no)
         limits, loose = (count, count), zeros((lifting.entries.size,), bool)
-        return Course(count, limits, modes, start, count, no, answer, lifted, no, number, loose)
+        return Course(
+            count, limits, modes, start, count, no, answer, lifted, no, number, number, loose
+        )
 
 
 def _as_written(blank: Course, max_steps: Array) -> Course:
@@ -224,6 +226,7 @@ def _as_written(blank: Course, max_steps: Array) -> Course:
         limits=(count + max_steps, count - 1),
         answer=replace(blank.answer, residuals=Residuals(unknown, unknown, unknown)),
         level=blank.level + np.inf,
+        turned_at=blank.level + np.inf,
     )
 
 

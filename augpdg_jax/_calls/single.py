@@ -7,7 +7,7 @@ from typing import Any
 from jax import Array
 
 from .._core.solution import Solution
-from .._kinks.course import Request
+from .._kinks.state import Request
 from .._methods.method import Method
 from .._plan import hosting, placement, planner
 from .._plan.planner import Use

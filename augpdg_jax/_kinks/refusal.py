@@ -14,6 +14,7 @@ from jax import Array
 from .._core.arrays import flat, select
 from .._core.solution import Solution, Status
 from .._problem.model import Model
+from .state import Course, Round
 
 
 class Refusal(NamedTuple):
@@ -25,10 +26,9 @@ def is_stuck(status: Array) -> Array:
     return (status == Status.STALLED) | (status == Status.NONFINITE)
 
 
-def judge(
-    model: Model, best: Solution, found: Solution, was_lifted: Array, tol: Array
-) -> tuple[Solution, Refusal]:
+def judge(model: Model, old: Course, found: Solution, tol: Array) -> tuple[Solution, Refusal]:
     """The result to go on from. It has the status and the steps of `found`, the round's result."""
+    best, was_lifted = old.answer, old.round == Round.LIFTED
     failed = was_lifted & (is_stuck(found.status) | (found.status == Status.MAX_STEPS))
     objective = model.kept_inside().objective(flat(found.x, model.dtype))
     refused = failed & (best.residuals.feasibility <= tol) & ~(objective < best.objective)

@@ -72,21 +72,6 @@ def probe_length(tol: Array) -> Array:
     return tol**0.75
 
 
-def is_on_a_ridge(model: Model, x: Array, y: Array, free: Array, tol: Array) -> Array:
-    """Whether the Lagrangian falls beside a KKT point. This test needs no derivatives."""
-    model, step = model.kept_inside(), probe_length(tol)
-    move = jnp.where(free, step * jnp.maximum(jnp.abs(x), 1) * _signed(x), 0)
-
-    def values(x: Array) -> tuple[Array, Array]:
-        objective = model.objective(x)
-        return objective, objective + jnp.sum(jnp.where(y != 0, y * model.rows(x), 0))
-
-    points = jnp.stack([x, model.project(x + move), model.project(x - move)])
-    objective, lagrangian = jax.vmap(values)(points)
-    change = step * jnp.abs(objective[0]) + largest(objective - objective[0])
-    return jnp.any(lagrangian < lagrangian[0] - jnp.sqrt(tol) * change)
-
-
 def least_sizes(lifting: Lifting, model: Model, start: Start) -> Array:
     """The size that each variable is taken to have when it is near zero."""
     x = model.project(start.packed(model)[0])
@@ -112,7 +97,7 @@ def look(
     `least` has the size that each variable is taken to have when it is near zero.
     """
     rows, step = lifting.rows, probe_length(tol)
-    move = step * jnp.maximum(jnp.abs(x), jnp.minimum(least, 1)) * _signed(x)
+    move = step * jnp.maximum(jnp.abs(x), jnp.minimum(least, 1)) * signed(x)
     evaluate = functools.partial(_evaluate, lifting, model)
     nudge = jnp.zeros(lifting.entries.size, x.dtype)
     linearised: Any = jax.vjp(evaluate, x, nudge, has_aux=True)
@@ -243,7 +228,7 @@ def _is_zero_but_for_rounding(
     return jnp.abs(x) * slope**2 < 4 * jnp.abs(product)
 
 
-def _signed(like: Array) -> Array:
+def signed(like: Array) -> Array:
     """Fixed numbers of both signs, with no pattern that a sum of variables could cancel."""
     signs = np.random.default_rng(0).choice([-1, 1], like.size)
     return irregular(like) * signs.astype(like.dtype)

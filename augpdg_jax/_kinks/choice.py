@@ -1,0 +1,127 @@
+"""Chooses the next round of a solve with kinks, and its limit on steps.
+
+If a penalty holds the point on a kink that it could leave downhill, the penalty is moved to the
+other piece, much as an active-set method releases a constraint with a negative multiplier.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._core.arrays import first
+from .._core.solution import Solution, Status
+from .faults import Faults
+from .lifting import Lifting
+from .posing import Changes
+from .refusal import is_stuck
+from .sight import Sight
+from .sites import Doubt
+from .state import Course, Round
+
+# The solve gives up after more than this many rounds that bring no lower point.
+_MOST_SETBACKS = 5
+# A round that only checks a point gets this many steps, since the stopping test may need a few.
+_CHECKING_STEPS = 2
+# A warm start takes its scales from a solution, whose tiny entries can mislead. So a warm round
+# gets only this many steps, and a cold round follows if it fails. A cold round whose penalties may
+# be too weak gets this many too, and as many more for each setback.
+_TRIAL_STEPS = 100
+
+
+class Decision(NamedTuple):
+    """The next round, once the limits on steps and on setbacks have been applied."""
+
+    round: Array
+    status: Array  # The status to report if the solve ends here.
+    setbacks: Array
+    tried_written: Array
+
+
+def following(
+    lifting: Lifting,
+    old: Course,
+    status: Array,
+    seen: Sight,
+    faults: Faults,
+    leaked: Array,
+    warm: ArrayLike,
+    tol: Array,
+) -> tuple[Array, Changes]:
+    """The round that should come next if the limits allow, and what it must do differently."""
+    rows, last, on = lifting.rows, old.round, old.modes.side != 0
+    solved, on_a_kink = status == Status.SOLVED, rows.any(seen.ties) & seen.near
+    stuck = is_stuck(status)
+    runaway = (status == Status.UNBOUNDED) & (last == Round.LIFTED)
+    # If penalties already hold every `t` to a piece, and all kinks enter linearly, then a smooth
+    # program that is unbounded shows that the user's problem is too.
+    held = jnp.all(rows.any(old.modes.penalty > 0) | ~on) & (not lifting.is_doubtful)
+    unchecked = solved & (last == Round.LIFTED) & jnp.any(faults.loose)
+    refuted = (~solved | jnp.any(faults.loose)) & (last == Round.CHECK)
+    unfinished = ((stuck & old.start.warm) | (status == Status.MAX_STEPS)) & (last == Round.LIFTED)
+    # If trying the other pieces has led back to the same level, the point is a minimum of both.
+    margin = jnp.sqrt(tol) * (jnp.abs(seen.objective) + seen.objective_change)
+    returned = ~is_below(old.turned_at, seen, tol) & (seen.objective <= old.turned_at + margin)
+    can_descend = faults.can_turn & ~returned
+
+    # The kinks near the point are the likeliest to have stopped the solve. If none is near, every
+    # kink inside a curved function is suspected.
+    curved = lifting.for_entries([site.doubt == Doubt.CURVED for site in lifting.sites])
+    suspects = jnp.where(jnp.any(seen.near & ~on), seen.near, curved) & ~on
+
+    surely_kinked = jnp.any(seen.convex) & (not lifting.is_doubtful)
+    surely_kinked |= warm & jnp.any(on_a_kink & (seen.price > 0))
+    chosen = first(
+        (last == Round.NONE, jnp.where(surely_kinked, Round.LIFTED, Round.WRITTEN)),
+        (last == Round.ESCAPE, Round.LIFTED),
+        (unchecked & ~faults.untrue, Round.CHECK),
+        (solved & (faults.untrue | faults.adrift | can_descend), Round.LIFTED),
+        (refuted | unfinished | leaked | (runaway & ~held), Round.LIFTED),
+        (stuck & (last == Round.WRITTEN) & ~jnp.any(on), Round.LIFTED),
+        (stuck & (jnp.any(suspects) | faults.blind), Round.LIFTED),
+        (stuck & (last == Round.LIFTED) & ~old.tried_written, Round.WRITTEN),
+        otherwise=Round.DONE,
+    )
+    lift = (stuck & suspects) | (solved & faults.ridge) | ((last == Round.NONE) & on_a_kink)
+    loose = old.loose | (solved & faults.loose)
+    doubted = loose & ~(seen.convex & jnp.any(loose & ~seen.convex))
+    strengthen = runaway | (leaked & on) | (refuted & doubted)
+    return chosen, Changes(lift, strengthen, faults.switch & solved)
+
+
+def is_below(level: Array, seen: Sight, tol: Array) -> Array:
+    """Whether the point is nearly feasible, with an objective clearly below `level`."""
+    margin = tol * (jnp.abs(seen.objective) + seen.objective_change)
+    return (seen.violation <= jnp.sqrt(tol)) & (seen.objective < level - margin)
+
+
+def within_limits(
+    old: Course, wanted: Array, found: Solution, improved: Array, max_steps: Array
+) -> Decision:
+    """Allows the `wanted` round, unless the steps have run out or there were too many setbacks."""
+    has_run, final = old.round != Round.NONE, wanted == Round.DONE
+    setbacks = old.setbacks + (~improved & has_run & (wanted != Round.CHECK))
+    tried_written = old.tried_written | (old.round == Round.WRITTEN)
+    # Before the solve gives up, the problem is tried once as it was written.
+    last_resort = jnp.where(tried_written, Round.DONE, Round.WRITTEN)
+    chosen = jnp.where(~final & (setbacks > _MOST_SETBACKS), last_resort, wanted)
+    exhausted = ~final & has_run & (found.steps >= max_steps) & (chosen != Round.CHECK)
+    chosen = jnp.where(exhausted, Round.DONE, chosen).astype(jnp.int32)
+    status = first((exhausted, Status.MAX_STEPS), (final, found.status), otherwise=Status.STALLED)
+    return Decision(chosen, status, setbacks, tried_written)
+
+
+def step_limits(
+    decision: Decision, warm: Array, on_trial: Array, steps_left: Array
+) -> tuple[Array, Array]:
+    """The most steps for the user's program and for the smooth one, or -1 to skip either."""
+    chosen, checks = decision.round, decision.round == Round.CHECK
+    most = first(
+        (checks, _CHECKING_STEPS),
+        (warm, _TRIAL_STEPS),
+        (on_trial, _TRIAL_STEPS * (1 + decision.setbacks)),
+        (True, steps_left),
+    )
+    lifted = jnp.where((chosen == Round.LIFTED) | checks, jnp.minimum(steps_left, most), -1)
+    return jnp.where(chosen == Round.WRITTEN, steps_left, -1), lifted
