@@ -63,7 +63,8 @@ def following(
     # If trying the other pieces has led back to the same level, the point is a minimum of both.
     margin = jnp.sqrt(tol) * (jnp.abs(seen.objective) + seen.objective_change)
     returned = ~is_below(old.turned_at, seen, tol) & (seen.objective <= old.turned_at + margin)
-    can_descend = faults.can_turn & ~returned
+    can_descend = jnp.any(faults.switch) & ~returned
+    can_descend |= jnp.any(faults.ridge) & is_below(old.level, seen, tol)
 
     # The kinks near the point are the likeliest to have stopped the solve. If none is near, every
     # kink inside a curved function is suspected.

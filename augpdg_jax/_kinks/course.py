@@ -69,7 +69,7 @@ def review(
     kept = checks & ~faults.loose
     # A round that a check follows leaves the level to that check, whatever the check finds.
     new_level = improved & (solved | (old.round == Round.CHECK)) & was_lifted & ~checks
-    turns = solved & faults.can_turn & ~checks
+    turns = jnp.any(changes.switch) & ~checks
     new = Course(
         round=decision.round,
         limits=choice.step_limits(decision, warm, on_trial, asked.max_steps - found.steps),

@@ -27,11 +27,6 @@ class Faults(NamedTuple):
     switch: Array  # Marks the rows along whose pieces the objective would fall.
     ridge: Array  # Marks the entries that are not lifted, and on whose concave kink the point lies.
 
-    @property
-    def can_turn(self) -> Array:
-        """Whether another piece of some kink seems to lead downhill."""
-        return jnp.any(self.switch) | jnp.any(self.ridge)
-
 
 def on_floor(lifted: Solution) -> Array:
     """Marks the entries whose `t` is held at its lower bound, which only a norm's has."""

@@ -1,5 +1,6 @@
 """Tests, without derivatives, whether kinks hide a way downhill from a KKT point."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -7,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arrays import finite_or, largest
+from .._core.arrays import finite_or, largest, select
 from .._problem.model import Model
 from .sight import probe_length, signed
 
-_SAMPLES = 128  # A way downhill is seldom missed if it fills a few percent of all directions.
+_SAMPLES = 128  # Each search looks at this many points.
+# The samples lie so far from the best direction, in turn. A large spread ignores that direction.
+_SPREADS = (100, 1, 100, 0.3)
 
 
 class Escape(NamedTuple):
@@ -19,13 +22,13 @@ class Escape(NamedTuple):
     x: Array
 
 
-class _Samples(NamedTuple):
-    taken: Array
+class _Search(NamedTuple):
+    samples: Array
     level: Array  # The objective at the point itself.
     allowed: Array  # The constraints' violations at the point itself.
-    rise: Array  # The objective's largest rise at any sample.
-    fall: Array  # The objective's largest fall at a feasible sample, which is `lowest`.
-    lowest: Array
+    most: Array  # The objective's largest rise at any sample.
+    least: Array  # Its least rise at a feasible sample, which lies in `direction`.
+    direction: Array
 
 
 def is_on_a_ridge(model: Model, x: Array, y: Array, free: Array, tol: Array) -> Array:
@@ -48,32 +51,40 @@ def has_zeros(x: Array, tol: Array) -> Array:
 
 
 def escape(model: Model, x: Array, wanted: Array, tol: Array) -> Escape:
-    """Samples the points around `x` for a lower one that is as feasible, if that is `wanted`.
+    """Searches around `x` for a lower point that is as feasible, if that is `wanted`.
 
     Where many kinks meet, the solver cannot try every choice of their pieces, and may miss one that
-    leads downhill. Every other sample moves only the variables that are zero, and moves them far
-    enough for curvature to show. A neuron whose weights are all zero has no slope, for example.
+    leads downhill. One search moves all the variables a little. Another moves only those that are
+    zero, and far enough for curvature to show, since a neuron with zero weights has no slope.
     """
-    model, is_zero = model.kept_inside(), jnp.abs(x) < probe_length(tol)
-    lengths = jnp.where(is_zero, tol**0.25, 0), jnp.sqrt(tol) * jnp.maximum(jnp.abs(x), 1)
+    of_all = jnp.sqrt(tol) * jnp.maximum(jnp.abs(x), 1)
+    of_zeros = jnp.where(jnp.abs(x) < probe_length(tol), tol**0.25, 0)
+    search = functools.partial(_search, model.kept_inside(), x, wanted, tol)
+    found, points = jax.vmap(search)(jnp.stack([of_all, of_zeros]))
+    return Escape(found.any(), jnp.where(found[1], points[1], points[0]))
+
+
+def _search(model: Model, x: Array, wanted: Array, tol: Array, lengths: Array) -> Escape:
+    """A random local search, among the points whose largest move is one of these `lengths`."""
     rates = np.random.default_rng(0).uniform(0, 100, x.size).astype(x.dtype)
 
-    def sample(k: Array) -> Array:
-        direction = jnp.sin(rates * k.astype(x.dtype))  # The first sample is `x` itself.
-        return model.project(x + jnp.where(k % 2 == 1, *lengths) * direction)
-
-    def look_at_next(old: _Samples) -> _Samples:
-        point, is_first = sample(old.taken), old.taken == 0
+    def sample(old: _Search) -> _Search:
+        is_first, spread = old.samples == 0, jnp.asarray(_SPREADS, x.dtype)
+        noise = jnp.sin(rates * old.samples.astype(x.dtype))  # The first sample is `x` itself.
+        direction = old.direction + spread[old.samples % len(spread)] * noise
+        direction = finite_or(direction / largest(jnp.where(lengths > 0, direction, 0)), 0)
+        point = model.project(x + lengths * direction)
         objective, rows = model.objective(point), model.rows(point)
         violations = jnp.where(model.floor < 0, jnp.abs(rows), jnp.maximum(rows, 0))
-        level = jnp.where(is_first, objective, old.level)
-        allowed = jnp.where(is_first, violations, old.allowed)
-        rise = finite_or(objective - level, 0)
-        lower = jnp.all(violations <= allowed) & (-rise > old.fall)
-        fall, lowest = jnp.where(lower, -rise, old.fall), jnp.where(lower, point, old.lowest)
-        return _Samples(old.taken + 1, level, allowed, jnp.maximum(rise, old.rise), fall, lowest)
+        level, allowed = select(is_first, (objective, violations), (old.level, old.allowed))
+        rise = objective - level
+        better = jnp.all(violations <= allowed) & (rise < old.least) & jnp.any(point != x)
+        best = select(better, (rise, direction), (old.least, old.direction))
+        most = jnp.maximum(old.most, finite_or(rise, 0))
+        return _Search(old.samples + 1, level, allowed, most, *best)
 
     zero, no_rows = jnp.zeros((), x.dtype), jnp.zeros(model.program.rows.size, x.dtype)
-    begun = _Samples(jnp.int32(0), zero, no_rows, zero, zero, x)
-    end = jax.lax.while_loop(lambda a: wanted & (a.taken <= _SAMPLES), look_at_next, begun)
-    return Escape(end.fall > tol * jnp.abs(end.level) + jnp.sqrt(tol) * end.rise, end.lowest)
+    begun = _Search(jnp.int32(0), zero, no_rows, zero, zero + jnp.inf, jnp.zeros_like(x))
+    end = jax.lax.while_loop(lambda now: wanted & (now.samples <= _SAMPLES), sample, begun)
+    margin = tol * jnp.abs(end.level) + jnp.sqrt(tol) * end.most
+    return Escape(end.least < -margin, model.project(x + lengths * end.direction))

@@ -43,5 +43,5 @@ class Course(NamedTuple):
     lifted: Solution  # The smooth program's latest result.
     by_lifting: Array  # Whether the answer is a solution of the smooth program.
     level: Array  # The lowest objective at which the smooth program has been solved.
-    turned_at: Array  # The objective at the last solution from which another piece was tried.
+    turned_at: Array  # The objective at the last solution where a penalty was moved.
     loose: Array  # Marks the entries whose `t` the last round has left above their kink.

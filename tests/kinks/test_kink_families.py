@@ -207,6 +207,21 @@ def test_a_dead_neuron_is_revived(transform):
     np.testing.assert_allclose(found.x, np.sqrt(1 - 1 / (inputs @ inputs)), rtol=1e-6)
 
 
+def test_no_point_of_a_path_stays_on_a_corner_that_it_can_slide_off():
+    def length(points, ends):
+        return jnp.sum(jnp.diff(jnp.concatenate([ends[:1], points, ends[1:]]), axis=0) ** 2)
+
+    rng = np.random.default_rng(0)
+    starts = rng.normal(size=(8 * LANES, 6, 2))
+    ends = np.array([[-3, 0], [3, 0]]) + rng.normal(0, 0.5, (8 * LANES, 2, 2))
+    around_a_box = Problem(length, lambda points, _: 1 - jnp.abs(points).max(axis=1))
+    found = ap.solve_batch(around_a_box, starts, ends, in_axes=0)
+    assert found.success.all()
+    on_a_corner = np.isclose(np.abs(found.x), 1).all(axis=2)
+    outward_slopes = jax.vmap(jax.grad(length))(found.x, ends) * np.sign(found.x)
+    assert (outward_slopes[on_a_corner] < 1e-6).all()
+
+
 def test_a_rational_fit_is_not_solved_far_along_an_endless_valley():
     s = np.linspace(0, 1, 20)
     error = Problem(lambda x, p: jnp.abs((x[0] + x[1] * s) / (1 + x[2] * s) - jnp.exp(p * s)).max())
