@@ -151,9 +151,7 @@ def _answer(
     new = replace(
         found,
         x=layout.tree(layout.split(x)),
-        objective=jnp.where(
-            old.round == Round.WRITTEN, found.objective, model.kept_inside().objective(x)
-        ),
+        objective=jnp.where(was_lifted, model.kept_inside().objective(x), found.objective),
         residuals=replace(found.residuals, feasibility=feasibility),
     )
     best, was_feasible = old.answer, old.answer.residuals.feasibility <= tol
@@ -163,7 +161,9 @@ def _answer(
     failed = is_stuck(new.status) | exhausted | (new.status == Status.INFEASIBLE)
     status = jnp.where(exhausted, new.status, Status.STALLED).astype(jnp.int32)
     earlier = replace(best, status=status, steps=new.steps)
-    new = select(failed & better, earlier, new)
+    # After an escape or a failed check, the residuals are not those of `x`.
+    unmeasured = (old.round == Round.ESCAPE) | ((old.round == Round.CHECK) & ~found.success)
+    new = select((failed & better) | unmeasured, earlier, new)
     unknown = jax.tree.map(lambda a: jnp.full_like(a, jnp.nan), new.residuals)
     return replace(new, residuals=select(old.round == Round.NONE, unknown, new.residuals))
 

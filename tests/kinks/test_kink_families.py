@@ -9,6 +9,7 @@ import augpdg_jax as ap
 from augpdg_jax import Problem
 
 LANES = 256
+RAMP = np.linspace(0.1, 1, 8)
 
 
 def solved(problem, x0, data):
@@ -197,14 +198,25 @@ def test_a_censored_fit_does_not_end_where_all_its_kinks_meet(centre):
     assert np.abs(found.x[found.success] - centre).max(axis=1).min() > 1e-3
 
 
+def dead_neuron(w):
+    """At zero weights, this loss has no slope, and curves upward on the pieces that JAX picks."""
+    return ((w[0] * jax.nn.relu(w[1] * RAMP) - RAMP) ** 2).sum() + w @ w
+
+
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit])
 def test_a_dead_neuron_is_revived(transform):
-    """At zero weights, the loss has no slope, and curves upward on the pieces that JAX picks."""
-    inputs = np.linspace(0.1, 1, 8)
-    problem = Problem(lambda w: ((w[0] * jax.nn.relu(w[1] * inputs) - inputs) ** 2).sum() + w @ w)
-    found = transform(lambda start: ap.solve(problem, start))(np.array([1.0, -1.0]))
+    found = transform(lambda start: ap.solve(Problem(dead_neuron), start))(np.array([1.0, -1.0]))
     assert found.success
-    np.testing.assert_allclose(found.x, np.sqrt(1 - 1 / (inputs @ inputs)), rtol=1e-6)
+    np.testing.assert_allclose(found.x, np.sqrt(1 - 1 / (RAMP @ RAMP)), rtol=1e-6)
+
+
+def test_a_solve_that_is_cut_short_after_a_saddle_reports_the_residuals_of_its_point():
+    problem = Problem(dead_neuron)
+    for limit in range(1, 6):
+        found = ap.solve(problem, np.array([1.0, -1.0]), max_steps=limit)
+        assert found.status == ap.Status.MAX_STEPS
+        slope = np.abs(jax.grad(dead_neuron)(found.x)).max()
+        assert slope < 1e-6 or found.residuals.stationarity > 1e-6
 
 
 def test_no_point_of_a_path_stays_on_a_corner_that_it_can_slide_off():
