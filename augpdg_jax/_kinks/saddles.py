@@ -74,8 +74,7 @@ def _search(model: Model, x: Array, wanted: Array, tol: Array, lengths: Array) -
         direction = old.direction + spread[old.samples % len(spread)] * noise
         direction = finite_or(direction / largest(jnp.where(lengths > 0, direction, 0)), 0)
         point = model.project(x + lengths * direction)
-        objective, rows = model.objective(point), model.rows(point)
-        violations = jnp.where(model.floor < 0, jnp.abs(rows), jnp.maximum(rows, 0))
+        objective, violations = model.objective(point), model.violations(model.rows(point))
         level, allowed = select(is_first, (objective, violations), (old.level, old.allowed))
         rise = objective - level
         better = jnp.all(violations <= allowed) & (rise < old.least) & jnp.any(point != x)

@@ -185,7 +185,7 @@ def _gaps(lifting: Lifting, leads: Array, pieces: Array) -> Array:
 
 
 def _relative_violation(model: Model, constraints: Array, changes: Array) -> Array:
-    violations = jnp.where(model.floor < 0, jnp.abs(constraints), jnp.maximum(constraints, 0))
+    violations = model.violations(constraints)
     return largest(jnp.where(violations == 0, 0, violations / changes))
 
 

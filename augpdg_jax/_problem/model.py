@@ -132,6 +132,9 @@ class Model:
             return [value for _, value in floors]
         return self.pack([jnp.full(shape, value, self.dtype) for shape, value in floors])
 
+    def violations(self, rows: Array) -> Array:
+        return jnp.where(self.floor == 0, jnp.maximum(rows, 0), jnp.abs(rows))
+
     def has_bound(self, side: str) -> bool:
         return side in self.bounds or side in self.program.code
 

@@ -127,7 +127,7 @@ def check(
 
     # Has it converged?
     solved = is_kkt & ~worse & ~refused
-    raw = largest(kkt.violations(model, local.rows)) * method.safeguarded
+    raw = largest(model.violations(local.rows)) * method.safeguarded
     excess = progress.excess(errors.worst, raw, method.polish, tol)
     score = jnp.where(solved, progress.solved_score(excess), errors.score)
     score = jnp.where(restoring | worse | refused | (diverging & ~solved), jnp.inf, score)

@@ -20,7 +20,6 @@ from .._problem.model import Model
 from .._problem.scales import reduce_vectors
 from . import certificates
 from . import constants as tuned
-from .kkt import violations
 
 
 def infeasible(model: Model, local: LocalScaling, earlier: Array) -> Array:
@@ -52,7 +51,7 @@ def infeasible(model: Model, local: LocalScaling, earlier: Array) -> Array:
 def may_be_local(model: Model, local: LocalScaling) -> Array:
     """Whether a violated constraint is nonlinear, so that the violation may be less elsewhere."""
     curved = local.row_curvature > model.eps**tuned.CURVED_POWER * local.slope
-    return jnp.any((curved | (local.slope == 0)) & (violations(model, local.rows) > 0))
+    return jnp.any((curved | (local.slope == 0)) & (model.violations(local.rows) > 0))
 
 
 def unbounded(model: Model, local: LocalScaling, direction: Array, level: Array) -> Array:
@@ -70,7 +69,7 @@ def unbounded(model: Model, local: LocalScaling, direction: Array, level: Array)
     bounds = model.bound("lower"), model.bound("upper")
 
     def sample(length: Array) -> tuple[Array, Array, Array]:
-        growth = violations(model, model.rows(x + length * unit) - local.rows)
+        growth = model.violations(model.rows(x + length * unit) - local.rows)
         growth = jnp.where(local.rows > -jnp.inf, growth, 0)
         # If a slight tilt changes the slope, then the error in the ray's direction has taken it up
         # the side of a valley. That change is the slope's noise.

@@ -38,16 +38,12 @@ class Errors(NamedTuple):
         return jnp.where(self.finite, convergence.worst(self.residuals), jnp.inf)
 
 
-def violations(model: Model, rows: Array) -> Array:
-    return jnp.where(model.floor == 0, jnp.maximum(rows, 0), jnp.abs(rows))
-
-
 def is_feasible(model: Model, x: Array, scale: Array, tol: Array) -> Array:
     """Whether a point passes the test of feasibility, with these scales for its variables."""
     rows, pullback = jax.vjp(model.rows, x)
     pushforward = jax.vjp(pullback, jnp.zeros_like(rows))[1]
     size = finite_or(norms(lambda v: pushforward((v,))[0], scale), 0)
-    return jnp.all(violations(model, rows) <= tol * convergence.precision(tol) * size)
+    return jnp.all(model.violations(rows) <= tol * convergence.precision(tol) * size)
 
 
 def measure(model: Model, local: LocalScaling, tol: Array) -> Errors:
@@ -62,7 +58,7 @@ def measure(model: Model, local: LocalScaling, tol: Array) -> Errors:
     at_bound = model.blocked(local.x, -residual, jnp.minimum(tol * local.test_scale, within))
     projected = jnp.where(at_bound, 0, residual)
 
-    violation = violations(model, local.rows)
+    violation = model.violations(local.rows)
     on_bound = (local.x == model.bound("lower")) | (local.x == model.bound("upper"))
     point = Point(
         x=local.x,

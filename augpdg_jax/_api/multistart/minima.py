@@ -17,7 +17,6 @@ from ..._core.solution import Solution
 from ..._problem.model import Model
 from ..._problem.scales import least_scale
 from ..._termination.convergence import worst
-from ..._termination.kkt import violations
 
 # A lane's error is taken to be `_MARGIN` times its worst residual, but at most `_COARSEST`.
 _MARGIN, _COARSEST = 10, 1e-2
@@ -81,7 +80,7 @@ def _take(tree: Solution, index: Array) -> Solution:
 
 def _values(model: Model, x: Array) -> Array:
     x = model.project(x)
-    return jnp.append(model.objective(x), violations(model, model.rows(x)))
+    return jnp.append(model.objective(x), model.violations(model.rows(x)))
 
 
 def _point(model: Model, typical: Array, solution: Solution) -> _Point:
