@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 from families import FAMILIES
-from first_call import fill_the_cache, in_a_new_process
+from first_call import in_a_new_process
 
 import augpdg_jax as ap
 
@@ -21,7 +21,7 @@ _LANES, _RESAMPLES, _ROWS = 48, 200, 10_000
 
 
 def fill_the_cache_for_batches() -> None:
-    fill_the_cache()
+    common.compile_the_method()
     ap.solve_batch(ap.Problem(lambda x: x @ x, lower=np.arange(3.0)), np.full((20, 3), 4.0))
 
 

@@ -1,4 +1,5 @@
 import ast
+import symtable
 from pathlib import Path
 
 import pytest
@@ -65,3 +66,14 @@ def test_a_subset_names_tests_that_exist(subset):
     for line in (ROOT / "tests" / subset).read_text().splitlines():
         file, _, name = line.partition("[")[0].partition("::")
         assert f"\ndef {name + '(' if name else 'test_'}" in (ROOT / file).read_text(), line
+
+
+def test_the_benchmarks_import_only_names_that_their_neighbours_have():
+    """Most benchmarks are too slow to run as tests, so a renamed helper would go unnoticed."""
+    trees = {file.stem: ast.parse(file.read_text()) for file in ROOT.glob("benchmarks/*.py")}
+    tables = {name: symtable.symtable(ast.unparse(t), name, "exec") for name, t in trees.items()}
+    for name, tree in trees.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.module in tables:
+                wanted = {alias.name for alias in node.names}
+                assert wanted <= set(tables[node.module].get_identifiers()), name
