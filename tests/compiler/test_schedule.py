@@ -9,6 +9,7 @@ from augpdg_jax._compiler.native import function as native
 from augpdg_jax._compiler.tape import schedule
 from augpdg_jax._compiler.tape.graph import DATA, POINT, Graph
 from augpdg_jax._compiler.tape.operations import CODES
+from augpdg_jax._compiler.tape.registers import for_few_registers
 from augpdg_jax._compiler.tape.tape import Tape
 
 LANES = 8
@@ -84,3 +85,11 @@ def test_a_long_array_is_recorded_as_its_entries_would_be(name):
     whole, size = graph.apply(name, *operands), len(graph)
     np.testing.assert_array_equal(whole, [graph.apply(name, *pair) for pair in operands.T])
     assert len(graph) == size
+
+
+def test_straight_line_code_has_independent_functions_side_by_side():
+    graph = Graph(10**6)
+    powers = graph.apply("exp", graph.inputs(5, POINT))
+    outputs = graph.apply("log", graph.apply("add", powers[1:], powers[:-1]))
+    rows = for_few_registers(graph, schedule.in_depth_order(graph, outputs, varying=True))
+    assert rows[:, 0].tolist() == [CODES["exp"]] * 5 + [CODES["add"], CODES["log"]] * 4
