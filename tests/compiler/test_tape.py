@@ -15,6 +15,7 @@ from jax.scipy import special
 
 import augpdg_jax as ap
 from augpdg_jax._core.lanes import split
+from augpdg_jax._kkt import structure
 from augpdg_jax._plan.plan import Route
 
 LANES = 8  # Each lane takes one column of a matrix, so that one call gives them all.
@@ -325,6 +326,60 @@ def test_the_pattern_has_only_the_nonzeros(name):
     jacobian, hessians = quick_jit(lambda x: (jax.jacrev(rows)(x, 0), jax.hessian(rows)(x, 0)))(X)
     np.testing.assert_array_equal(_pattern(tables.jacobian, jacobian.shape), jacobian != 0)
     np.testing.assert_array_equal(_pattern(tables.hessian, (6, 6)), np.any(hessians, axis=0))
+
+
+TALL = np.random.default_rng(0).normal(size=(100, 6))
+
+
+def _misfit(x, rows=slice(None)):
+    return jnp.mean((TALL[rows] @ x - 1) ** 2)
+
+
+def _curved(x):
+    return jnp.sin(BANDED @ x) @ (BANDED @ x) - jnp.sqrt(1 + x @ x)
+
+
+LEAST_SQUARES = {
+    "in the objective": (lambda x, p: _misfit(x) + _curved(x), lambda x, p: x**3),
+    "in two constraints": (
+        lambda x, p: _curved(x),
+        lambda x, p: jnp.stack([_misfit(x, slice(50)), _curved(x) - _misfit(x, slice(50, None))]),
+    ),
+}
+
+
+def _schedule_of(objective, rows, monkeypatch):
+    plans, schedule = [], structure.schedule
+    monkeypatch.setattr(
+        structure, "schedule", lambda *a, **k: plans.append(schedule(*a, **k)) or plans[-1]
+    )
+    _check(objective, rows)
+    return plans[0]
+
+
+@pytest.mark.parametrize("name", LEAST_SQUARES)
+def test_a_constant_term_of_the_hessian_is_not_computed_in_every_step(name, monkeypatch):
+    plan, products = _schedule_of(*LEAST_SQUARES[name], monkeypatch), len(TALL) * 6 * 7 // 2
+    assert len(plan.setup) > products
+    assert len(plan.main) < 2 * products  # The values and the slopes take most of this.
+
+
+def test_no_products_of_data_are_stored_where_each_row_has_its_own_multiplier(monkeypatch):
+    plan = _schedule_of(lambda x, p: x[0], lambda x, p: (TALL @ x) ** 2, monkeypatch)
+    assert len(plan.setup) <= TALL.size
+
+
+def test_a_zero_slope_hides_an_infinite_curvature_in_the_objective():
+    """The other term's curvature must survive, in the entries where the contact is not made."""
+    x = np.array([-1.0, -2.0, 4.0])
+    problem = ap.Problem(lambda x: jnp.sum(jnp.maximum(x, 0) ** 1.5 + x**2))
+    model = model_of(problem, x)
+    backend = choice_for(model).backend
+    y = np.zeros(backend.structure.rows)
+    point = [np.tile(np.reshape(a, (-1, 1)), LANES) for a in (x, y, 1.0, x, y)]
+    system = functools.partial(backend.system, *split(model, False), LANES, True)
+    values = quick_jit(lambda: system().call(_evaluate, (), *point)[0])()
+    np.testing.assert_allclose(values.diagonal[:, 0], [2, 2, 2.375])
 
 
 STEPS = (
