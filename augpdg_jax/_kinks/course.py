@@ -19,7 +19,7 @@ from . import choice, posing, refusal, saddles
 from .faults import find_faults, on_floor
 from .lifting import Lifting, Modes
 from .refusal import is_stuck
-from .sight import Sight, look
+from .sight import Sight, look, touches_a_kink
 from .state import Course, Request, Round
 
 
@@ -87,7 +87,7 @@ def review(
     return select(old.round == Round.DONE, old, new)
 
 
-def needs_review(_: Lifting, asked: Request, written: Solution) -> Array:
+def needs_review(lifting: Lifting, asked: Request, written: Solution) -> Array:
     """Whether a kink may have stopped this solve of the problem as written, or misled it."""
     stuck = is_stuck(written.status)
     found, dtype = written.multipliers, asked.model.dtype
@@ -95,6 +95,7 @@ def needs_review(_: Lifting, asked: Request, written: Solution) -> Array:
     free = flat(found.lower, dtype) + flat(found.upper, dtype) == 0
     on_a_ridge = saddles.is_on_a_ridge(asked.model, x, y, free, asked.tol)
     doubted = written.success & saddles.has_zeros(x, asked.tol)
+    doubted &= touches_a_kink(lifting, asked.model, x, asked.tol)
     escape = saddles.escape(asked.model, x, doubted, asked.tol)
     return stuck | (written.success & on_a_ridge) | escape.found
 

@@ -138,6 +138,17 @@ def look(
     )
 
 
+def touches_a_kink(lifting: Lifting, model: Model, x: Array, tol: Array) -> Array:
+    """Whether some kink lies at `x`, or just beside it. This needs no derivatives."""
+    rows, move = lifting.rows, probe_length(tol) * jnp.maximum(jnp.abs(x), 1) * signed(x)
+    points = jnp.stack([x, model.project(x + move), model.project(x - move)])
+    nudge = jnp.zeros(lifting.entries.size, x.dtype)
+    values, _ = jax.vmap(lambda x: _evaluate(lifting, model, x, nudge))(points)
+    leads = rows.largest(-jnp.abs(values.pieces[0] - rows.spread(values.entries[0])))
+    gaps = jax.vmap(functools.partial(_gaps, lifting, leads))(values.pieces)
+    return jnp.any(jnp.abs(gaps[:1]) < jnp.abs(gaps[1:] - gaps[:1]))
+
+
 def _evaluate(lifting: Lifting, model: Model, x: Array, nudge: Array) -> tuple[_Values, Array]:
     """The values of the user's code at `x`, and each entry's side there.
 

@@ -9,6 +9,7 @@ from support import status_of
 
 import augpdg_jax as ap
 from augpdg_jax import Problem, Status
+from augpdg_jax._kinks import saddles
 
 TARGET = np.array([3.0, 0.4, -2.0])
 
@@ -215,6 +216,31 @@ def test_a_smooth_function_that_is_written_with_kinks_is_solved_as_written(name,
     found = ap.solve(problem, TARGET, verbose=True)
     assert found.success and np.abs(jax.grad(problem.objective)(found.x)).max() < 1e-7
     assert "made smooth" not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("term", "is_searched"),
+    [
+        (lambda x: jnp.sqrt(1 + jnp.linalg.norm(x - 5)), False),
+        (lambda x: optax.huber_loss(x.sum() - 4), False),
+        (lambda x: jnp.min(x * np.array([1, -1, 2]) + np.array([0, 1, 4])) ** 2, False),
+        (lambda x: jnp.maximum(x[2], 0) ** 2, True),
+        (lambda x: jnp.min(jnp.stack([x[2], -x[2], x[0]])) ** 2, True),
+    ],
+)
+def test_a_solution_with_zeros_is_searched_around_only_on_a_kink(term, is_searched, monkeypatch):
+    """The search takes several times as long as a smooth problem's solve."""
+    asked, escape = [], saddles.escape
+
+    def spy(model, x, wanted, tol):
+        jax.debug.callback(asked.append, wanted)
+        return escape(model, x, wanted, tol)
+
+    monkeypatch.setattr(saddles, "escape", spy)
+    found = ap.solve(Problem(nearest(term).objective, lower=0), np.ones(3))
+    jax.effects_barrier()
+    assert found.success and found.x[2] < 1e-8
+    assert asked == [is_searched]
 
 
 def test_the_log_under_jit_shows_only_the_rounds_that_run(capsys):
