@@ -1,6 +1,7 @@
 """A tape's values and sparse derivatives, against JAX's own."""
 
 import functools
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jax.experimental import sparse
 from jax.scipy import special
 
 import augpdg_jax as ap
+from augpdg_jax._compiler.tape import linear
 from augpdg_jax._core.lanes import split
 from augpdg_jax._kkt import structure
 from augpdg_jax._plan.plan import Route
@@ -341,6 +343,8 @@ def _curved(x):
 
 LEAST_SQUARES = {
     "in the objective": (lambda x, p: _misfit(x) + _curved(x), lambda x, p: x**3),
+    "under a root": (lambda x, p: x[0] / jnp.sqrt(_misfit(x)), lambda x, p: x**3),
+    "under a constraint's logarithm": (lambda x, p: x[0], lambda x, p: jnp.log(_misfit(x))[None]),
     "in two constraints": (
         lambda x, p: _curved(x),
         lambda x, p: jnp.stack([_misfit(x, slice(50)), _curved(x) - _misfit(x, slice(50, None))]),
@@ -361,7 +365,8 @@ def _schedule_of(objective, rows, monkeypatch):
 def test_a_constant_term_of_the_hessian_is_not_computed_in_every_step(name, monkeypatch):
     plan, products = _schedule_of(*LEAST_SQUARES[name], monkeypatch), len(TALL) * 6 * 7 // 2
     assert len(plan.setup) > products
-    assert len(plan.main) < 2 * products  # The values and the slopes take most of this.
+    # A step has up to four products of the matrix and a vector, at two operations for each entry.
+    assert len(plan.main) < 8 * TALL.size
 
 
 def test_no_products_of_data_are_stored_where_each_row_has_its_own_multiplier(monkeypatch):
@@ -394,17 +399,24 @@ STEPS = (
     lambda a, b, p: BANDED @ a / 9 - b,
     lambda a, b, p: jnp.cumsum(a) / 3 + jnp.mean(b),
     lambda a, b, p: jnp.pad(a[:3], (1, 2)) * b[::-1],
+    lambda a, b, p: a / jnp.sqrt(1 + b @ b),
+    lambda a, b, p: jnp.cos(jnp.sum(a * p["a"])) * (BANDED @ b) / 9,
 )
 _EARLIER = st.integers(1, 4)
 
 
 @settings(max_examples=8)
-@given(st.lists(st.tuples(st.sampled_from(STEPS), _EARLIER, _EARLIER), min_size=4, max_size=9))
-def test_a_random_program_has_the_derivatives_that_jax_gives(steps):
+@given(
+    st.lists(st.tuples(st.sampled_from(STEPS), _EARLIER, _EARLIER), min_size=4, max_size=9),
+    st.sampled_from([2, 5, 999]),
+)
+def test_a_random_program_has_the_derivatives_that_jax_gives(steps, hub_uses):
     def arrays(x, params):
         made = [x[::-1], jnp.asarray(params["a"]), x**2, x]
         for step, a, b in steps:
             made.append(step(made[-a], made[-b], params))
         return made
 
-    _check(lambda x, p: arrays(x, p)[-2] @ x, lambda x, p: arrays(x, p)[-1] + x)
+    # These programs are too small to have hubs, unless the limits are changed.
+    with mock.patch.multiple(linear, _HUB_USES=hub_uses, _MOST_HUBS=999, _COLUMNS_A_HUB=0.01):
+        _check(lambda x, p: arrays(x, p)[-2] @ x, lambda x, p: arrays(x, p)[-1] + x)

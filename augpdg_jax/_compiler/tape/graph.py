@@ -93,6 +93,11 @@ class Graph:
         self.reasons[node] = reason
         return node
 
+    def detach(self, node: int) -> int:
+        """Turns an operation into an input, and returns a new node that computes its value."""
+        operation, self.operation[node] = self.operation[node], INPUT
+        return self._append(operation, self.left[node], self.right[node], self.depends[node], 0)
+
     def dependence(self, *arrays: Nodes) -> int:
         depends, found = np.frombuffer(self.depends, np.int8), 0
         for nodes in arrays:
