@@ -169,8 +169,13 @@ class Lifting:
 
     def _sources(self, name: str) -> list[str]:
         """The user's functions that this function of the smooth program evaluates."""
-        needs_rows = name != "equality"
-        return [n for n, each in self.findings.items() if n == name or (needs_rows and each.sites)]
+
+        def is_needed(site: Site) -> bool:
+            """The inequality has every row, and the objective those that may get a penalty."""
+            return name == "inequality" or (name == "objective" and not site.kind.is_cone)
+
+        found = self.findings.items()
+        return [n for n, each in found if n == name or any(map(is_needed, each.sites.values()))]
 
     def _function(
         self, name: str, constants: list[Any], x: Any, t: Any, params: Any, modes: Modes
@@ -179,10 +184,17 @@ class Lifting:
         named, given = dict(zip(sources, constants, strict=True)), (jnp.concatenate(t), modes.side)
         results, rows = self.evaluate(sources, named, [*x, *params], _lifted, given)
         if name == "objective":
-            # An unused row is -inf, so it is masked: its product with zero would be NaN.
-            return results[name][0] - jnp.sum(modes.penalty * jnp.where(modes.penalty > 0, rows, 0))
+            return results[name][0] + self._penalties(modes, rows)
         own = self.written.layout(name).tree(results.get(name, []))
         return (own, rows) if name == "inequality" else own
+
+    def _penalties(self, modes: Modes, rows: Array) -> Array | float:
+        """A norm gets no penalty. Its row is left out, since its Hessian may be a long sum."""
+        if not (count := self.rows.size - self.cones):
+            return 0.0
+        penalty = modes.penalty[:count]
+        # An unused row is -inf, so it is masked: its product with zero would be NaN.
+        return -jnp.sum(penalty * jnp.where(penalty > 0, rows[:count], 0))
 
     def _bound(self, side: str, constants: Any, params: Any, modes: Modes) -> list[Array]:
         free = jnp.asarray(_NO_BOUND[side], self.written.dtype)
