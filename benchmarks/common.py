@@ -55,11 +55,12 @@ def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def compile_the_method() -> None:
-    """Solves two tiny problems, which compile the method for a tape and for array derivatives."""
+    """Solves tiny problems, which compile the method for a tape, for arrays and for a batch."""
     import augpdg_jax as ap  # A process that runs only a peer does not import it.
 
     for objective in (lambda x: x @ x, lambda x: jnp.linalg.eigvalsh(jnp.diag(x))[-1]):
         ap.solve(ap.Problem(objective, lower=np.arange(3.0)), np.full(3, 4.0))
+    ap.solve_batch(ap.Problem(lambda x: x @ x, lower=np.arange(3.0)), np.full((20, 3), 4.0))
 
 
 def peak_gigabytes() -> float:

@@ -1,5 +1,6 @@
 """Times problems with kinks as they are written, beside the same ones rewritten by hand."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -149,17 +150,18 @@ def conic_form(held: np.ndarray) -> Any:
 
 def portfolios() -> list[str]:
     problem, forms = trading_costs().written, list(map(conic_form, HOLDINGS[:PEER_LANES]))
+    batch = functools.partial(ap.solve_batch, problem, HOLDINGS, HOLDINGS, in_axes=0)
+    first = common.once(batch)
     ours, theirs = common.best(
-        lambda: ap.solve_batch(problem, HOLDINGS, HOLDINGS, in_axes=0),
-        lambda: [peers.clarabel_once(form, max_threads=1) for form in forms],
-        repeats=3,
+        batch, lambda: [peers.clarabel_once(form, max_threads=1) for form in forms], repeats=3
     )
     pairs = zip(theirs.result, HOLDINGS, strict=False)
     optima = [problem.objective(answer.x[:ASSETS], held) for answer, held in pairs]
     np.testing.assert_allclose(ours.result.objective[:PEER_LANES], optima, rtol=1e-6)
     each, peer = ours.seconds / LANES, np.mean([answer.seconds for answer in theirs.result])
     solved = f"{int(ours.result.success.sum()):,} of {LANES:,}"
-    return [solved, f"{1e6 * each:,.0f}", f"{1e6 * peer:,.0f}", f"{peer / each:.1f}"]
+    times = f"{first.seconds:.1f}", f"{1e6 * each:,.0f}", f"{1e6 * peer:,.0f}"
+    return [solved, *times, f"{peer / each:.1f}"]
 
 
 if __name__ == "__main__":
@@ -169,4 +171,5 @@ if __name__ == "__main__":
     columns = ["problem", *(name for measure in measures for name in (measure, "by hand"))]
     pairs = trading_costs, lasso, hinge, minimax, group_lasso, huber
     common.table(columns, list(map(one_pair, pairs)))
-    common.table(["solved", "µs a portfolio", "Clarabel's", "its time over ours"], [portfolios()])
+    columns = ["solved", "first call, s", "µs a portfolio", "Clarabel's", "its time over ours"]
+    common.table(columns, [portfolios()])

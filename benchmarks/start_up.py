@@ -20,11 +20,6 @@ import augpdg_jax as ap
 _LANES, _RESAMPLES, _ROWS = 48, 200, 10_000
 
 
-def fill_the_cache_for_batches() -> None:
-    common.compile_the_method()
-    ap.solve_batch(ap.Problem(lambda x: x @ x, lower=np.arange(3.0)), np.full((20, 3), 4.0))
-
-
 def first_batch(name: str) -> float:
     family = FAMILIES[name](_LANES)
     jnp.zeros(()).block_until_ready()  # JAX is started first, so that no solver is charged for it.
@@ -90,7 +85,7 @@ if __name__ == "__main__":
     common.header()
     with tempfile.TemporaryDirectory() as folder:
         os.environ["AUGPDG_JAX_CACHE"] = folder
-        in_a_new_process(fill_the_cache_for_batches)
+        in_a_new_process(common.compile_the_method)
         rows = [[f"`{name}`", f"{in_a_new_process(first_batch, name):.1f}"] for name in FAMILIES]
         common.table(["family", f"first call of {_LANES} lanes, s"], rows)
 

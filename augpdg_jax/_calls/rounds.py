@@ -21,6 +21,7 @@ from .._kinks.sight import least_sizes
 from .._kinks.state import Course, Request, Round
 from .._methods.method import LaneMethod, Method
 from .._plan import planner
+from .._plan.placement import Placement
 from .._plan.plan import Plan
 from .._plan.planner import Use
 from .._problem.model import Model
@@ -92,8 +93,9 @@ class Rounds:
         asked, model = job.asked, job.asked.model
         found = [now.answer, now.lifted]
         each_lane = functools.partial(self._each_lane, model, later)
-        # One problem's first call mostly waits for XLA, which can compile while Python plans.
-        overlaps = not later and self.varies is None
+        # A first call mostly waits for XLA, which can compile while Python plans. A batch that is
+        # placed on devices would be compiled again for them.
+        overlaps = not later and (self.varies is None or self.use.placement == Placement(False))
 
         def solved(now: Course, which: int) -> Solution:
             view = View(model, now.answer.steps)
@@ -103,7 +105,7 @@ class Rounds:
         if self.lifting.is_doubtful and not self.warm:
             now = _as_written(now, asked.max_steps)
             if overlaps:
-                self._for_one(course.needs_review, model).prepare(asked, found[0])
+                self._prepare(model, course.needs_review, asked, found[0])
             found[0] = solved(now, 0)
             doubted = each_lane(course.needs_review, asked, found[0])
             if later:
@@ -111,9 +113,9 @@ class Rounds:
             elif not _any(doubted, lambda a: a):
                 return now._replace(answer=found[0])
         if overlaps:
-            sizes = np.zeros(model.program.variables.size, model.dtype)
-            self._for_one(course.review, model).prepare(asked, sizes, now, *found)
-            self._for_one(least_sizes, model).prepare(model, asked.start)
+            sizes = np.zeros((*self.lanes, model.program.variables.size), model.dtype)
+            self._prepare(model, course.review, asked, sizes, now, *found)
+            self._prepare(model, least_sizes, model, asked.start)
             if not self.lifting.is_doubtful:
                 self._plan(job, 1)
         # Under `jit` the sizes are found inside the loop, so that they too are skipped with it.
@@ -165,29 +167,41 @@ class Rounds:
             model, start = self.lifting.model(model, Modes(True, True, True), False), True  # type: ignore[arg-type,assignment]
         return Call(model, start, False, False, True, False)  # type: ignore[arg-type]
 
-    def _for_one(self, function: Callable[..., Any], model: Model, later: bool = False) -> Compiled:
+    def _compiled(self, function: Callable[..., Any], model: Model, later: bool) -> Compiled:
         plain = later or self.use.placement.accelerator
-        options = () if plain else xla_cpu.quick_compilation(model, False)
-        return compiled(function, self.lifting, options=options)
+        if self.varies is None:
+            options = () if plain else xla_cpu.quick_compilation(model, False)
+            return compiled(function, self.lifting, options=options)
+        options = () if plain else xla_cpu.around_native_tiles(model, False)
+        return compiled(_mapped, function, self.lifting, options=options)
 
     def _each_lane(
         self, model: Model, later: bool, function: Callable[..., Any], *arguments: PyTree
     ) -> Any:
-        """`function(lifting, *arguments)`, compiled. `model` is the user's.
+        """`function(lifting, *arguments)`, compiled. `model` is the user's."""
+        job = self._compiled(function, model, later)
+        if self.varies is None:
+            return job(*arguments)
+        width = self._width(model)
+        return chunks.run(job, *self._split(arguments), self.use.placement, width, width, False)
 
-        In a batch, the user's request and its parts vary as they were given. All other arguments
-        have the lanes' axis.
-        """
-        where, varies = self.use.placement, self.varies
-        if varies is None:
-            return self._for_one(function, model, later)(*arguments)
-        given = {Request: varies, Model: varies.model, Start: varies.start}
+    def _prepare(self, model: Model, function: Callable[..., Any], *arguments: PyTree) -> None:
+        """Starts to compile what `_each_lane` will call."""
+        if self.varies is not None:
+            (shared, own), width = self._split(arguments), self._width(model)
+            chunk = [jax.ShapeDtypeStruct((width, *a.shape[1:]), a.dtype) for a in own]
+            arguments = shared, chunk, np.zeros(width, bool)
+        self._compiled(function, model, False).prepare(*arguments)
+
+    def _split(self, arguments: tuple[PyTree, ...]) -> tuple[Shared, list[Array]]:
+        """The user's request and its parts vary as they were given. The rest is each lane's own."""
+        assert self.varies is not None
+        given = {Request: self.varies, Model: self.varies.model, Start: self.varies.start}
         flags = tuple(given.get(type(argument), True) for argument in arguments)
-        width = max(1, _NUMBERS_AT_ONCE // (self.lifting.rows.size + model.size))
-        lanes = split((np.zeros(self.lanes, bool), arguments), (True, flags))
-        return chunks.run(
-            compiled(_mapped, function, self.lifting), *lanes, where, width, width, False
-        )
+        return split((np.zeros(self.lanes, bool), arguments), (True, flags))
+
+    def _width(self, model: Model) -> int:
+        return max(1, _NUMBERS_AT_ONCE // (self.lifting.rows.size + model.size))
 
     def _blank(self) -> Course:
         lifting, dtype = self.lifting, self.lifting.written.dtype

@@ -112,7 +112,7 @@ def quick_compilation(model: Model, optimised: bool, taped: bool = False) -> Opt
 
 
 def around_native_tiles(model: Model, taped: bool) -> Options:
-    """Options for a batch whose steps run as native code."""
+    """Options for the array code of a batch whose steps run as native code."""
     return _known(*_kernels(model.program, taped)) if _VERSION[:2] in _TESTED else ()
 
 
