@@ -36,7 +36,7 @@ def one(call: Call, skips: bool = False) -> Solution:
     """
     if is_for_later(call):
         wanted = jnp.reshape(call.max_steps >= 0, 1) if skips else jnp.ones(1, bool)
-        found = _deferred(*split(call, False), wanted)
+        found = _deferred(*split(call, False), wanted, skips)
         return jax.tree.map(lambda a: a[0], found)
     with _now():
         return stages.now(*split(call, False), np.True_)
@@ -66,9 +66,18 @@ def many(shared: Shared, own: list[Array], progress: bool | None, skips: bool = 
         return chunks.run(stages.now, shared, own, where, plan.chunk, grain, progress)
 
 
-def _deferred(shared: Shared, own: list[Array], wanted: Array) -> Solution:
+def _deferred(shared: Shared, own: list[Array], wanted: Array, skips: bool = False) -> Solution:
     like = jax.eval_shape(lambda: blank_solutions(shared.fill(own).model, (1,)))
-    return deferred.call(_lowered, (), shared, own, wanted, like)
+    return deferred.call(_if_wanted if skips else _lowered, (), shared, own, wanted, like)
+
+
+def _if_wanted(target: deferred.Target, shared: Shared, own: list[Array], wanted: Array) -> PyTree:
+    """Even a run without a wanted lane would set up its tape, or evaluate its constant matrices."""
+    return jax.lax.cond(
+        jnp.any(wanted),
+        lambda: _lowered(target, shared, own, wanted),
+        lambda: blank_solutions(shared.fill(own).model, wanted.shape),
+    )
 
 
 def _lowered(target: deferred.Target, shared: Shared, own: list[Array], wanted: Array) -> PyTree:
