@@ -106,9 +106,14 @@ def test_a_matrix_that_is_filled_at_indices_from_data_costs_the_tape_nothing():
     solutions = ap.solve_batch(problem, np.zeros(200), places, in_axes=(None, 0))
     for x, chosen in zip(solutions.x, places, strict=True):
         np.testing.assert_allclose(x, np.where(np.isin(np.arange(200), chosen), 1 / 3, 1))
-    model = inputs.prepare(problem, np.zeros(200), places[0], None)[0]
-    found = choice_for(model, many=True).backend
-    assert len(found.tables.setup.code) < 200**2
+
+    def tape_lengths(problem, params):
+        model = inputs.prepare(problem, np.zeros(200), params, None)[0]
+        tables = choice_for(model, many=True).backend.tables
+        return len(tables.setup.code), len(tables.main.code)
+
+    given_whole = ap.Problem(lambda x, matrix: x @ matrix @ x / 2 - x.sum())
+    assert tape_lengths(problem, places[0]) == tape_lengths(given_whole, np.ones((200, 200)))
 
 
 def test_a_function_that_the_tape_lacks():
