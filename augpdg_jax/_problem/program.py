@@ -17,6 +17,7 @@ from .._compiler.tracing.cache import Cache
 from .._compiler.tracing.capture import capture
 from .._compiler.tracing.code import Code
 from .._compiler.tracing.completion import NoDerivative, completed
+from .._compiler.tracing.memo import remembered
 from .._core.arrays import Layout, PyTree, as_arrays, cast
 from .._core.leaves import Restore, numeric
 from .._core.problem import Problem
@@ -79,6 +80,14 @@ def trace(
 
     `restore` puts back into `(x, params)` the leaves that are not numbers.
     """
+    functions = {name: part for name, part in vars(problem).items() if callable(part)}
+    inputs = functions, restore((x, params))
+    return remembered(inputs, lambda: _trace(problem, x, params, restore))
+
+
+def _trace(
+    problem: Problem, x: PyTree, params: PyTree, restore: Restore
+) -> tuple[Program, Constants]:
     variables, dtype = Layout.of(x), jax.tree.leaves(x)[0].dtype
 
     def values(name: str, x: PyTree, params: PyTree) -> PyTree:

@@ -1,8 +1,8 @@
 """Separates a function's code from its numbers.
 
-A function is traced at every call, so any change in what it reads is seen. Its literals and the
-arrays that it closes over become arguments, and the rest is looked up by its structure. The same
-code therefore gives the same `Code` object, and whatever was compiled for it is used again.
+The function is traced anew, so any change in what it reads is seen. Its literals and the arrays
+that it closes over become arguments, and the rest is looked up by its structure. The same code
+therefore gives the same `Code` object, and whatever was compiled for it is used again.
 """
 
 import functools
