@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiler.tracing.cache import Compiled, compiled
+from .._compiler.tracing.cache import Cache, Compiled, compiled
 from .._core import settings
 from .._core.arrays import PyTree, is_readable
 from .._core.lanes import Shared, select_lanes, split
@@ -33,6 +33,7 @@ from .._run.call import Call
 from .._run.watching import View
 
 _NUMBERS_AT_ONCE = 2**15  # The lanes that are reviewed together have about so many rows in all.
+_prepared: Cache[None] = Cache(48)
 
 #: A runner solves one round's call, and skips a lane whose limit is negative.
 #: For a batch, it is also told which parts have the lanes' axis.
@@ -186,12 +187,17 @@ class Rounds:
         return chunks.run(job, *self._split(arguments), self.use.placement, width, width, False)
 
     def _prepare(self, model: Model, function: Callable[..., Any], *arguments: PyTree) -> None:
-        """Starts to compile what `_each_lane` will call."""
-        if self.varies is not None:
-            (shared, own), width = self._split(arguments), self._width(model)
-            chunk = [jax.ShapeDtypeStruct((width, *a.shape[1:]), a.dtype) for a in own]
-            arguments = shared, chunk, np.zeros(width, bool)
-        self._compiled(function, model, False).prepare(*arguments)
+        """Starts to compile what `_each_lane` will call, unless an earlier call has done so."""
+
+        def begin() -> None:
+            operands = arguments
+            if self.varies is not None:
+                (shared, own), width = self._split(arguments), self._width(model)
+                chunk = [jax.ShapeDtypeStruct((width, *a.shape[1:]), a.dtype) for a in own]
+                operands = shared, chunk, np.zeros(width, bool)
+            self._compiled(function, model, False).prepare(*operands)
+
+        _prepared.get((self.lifting, function, tuple(jax.tree.leaves(self.varies))), begin)
 
     def _split(self, arguments: tuple[PyTree, ...]) -> tuple[Shared, list[Array]]:
         """The user's request and its parts vary as they were given. The rest is each lane's own."""

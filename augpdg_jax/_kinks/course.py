@@ -48,7 +48,8 @@ def review(
     warm = asked.start.warm
     wanted, changes = choice.following(lifting, old, found.status, seen, faults, leaked, warm, tol)
     # Only penalties, or kinks inside curved functions, can hide a way downhill from the solver.
-    doubted = jnp.any(old.modes.penalty > 0) | (lifting.is_doubtful & saddles.has_zeros(x, tol))
+    dead = lifting.is_doubtful & saddles.may_be_dead(x, seen.on_a_kink, tol)
+    doubted = jnp.any(old.modes.penalty > 0) | dead
     escape = saddles.escape(model, x, doubted & solved & (wanted == Round.DONE), tol)
     wanted = jnp.where(escape.found, Round.ESCAPE, wanted)
     decision = choice.within_limits(old, wanted, found, improved & ~refused, asked.max_steps)
@@ -94,9 +95,8 @@ def needs_review(lifting: Lifting, asked: Request, written: Solution) -> Array:
     x, y = flat(written.x, dtype), flat((found.inequality, found.equality), dtype)
     free = flat(found.lower, dtype) + flat(found.upper, dtype) == 0
     on_a_ridge = saddles.is_on_a_ridge(asked.model, x, y, free, asked.tol)
-    doubted = written.success & saddles.has_zeros(x, asked.tol)
-    doubted &= touches_a_kink(lifting, asked.model, x, asked.tol)
-    escape = saddles.escape(asked.model, x, doubted, asked.tol)
+    dead = saddles.may_be_dead(x, touches_a_kink(lifting, asked.model, x, asked.tol), asked.tol)
+    escape = saddles.escape(asked.model, x, written.success & dead, asked.tol)
     return stuck | (written.success & on_a_ridge) | escape.found
 
 

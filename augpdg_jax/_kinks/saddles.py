@@ -10,7 +10,7 @@ from jax import Array
 
 from .._core.arrays import finite_or, largest, select
 from .._problem.model import Model
-from .sight import probe_length, signed
+from .sight import around, probe_length
 
 _SAMPLES = 128  # Each search looks at this many points.
 # The samples lie so far from the best direction, in turn. A large spread ignores that direction.
@@ -34,20 +34,19 @@ class _Search(NamedTuple):
 def is_on_a_ridge(model: Model, x: Array, y: Array, free: Array, tol: Array) -> Array:
     """Whether the Lagrangian falls beside the point, as it does on a concave kink."""
     model, step = model.kept_inside(), probe_length(tol)
-    move = jnp.where(free, step * jnp.maximum(jnp.abs(x), 1) * signed(x), 0)
 
     def values(x: Array) -> tuple[Array, Array]:
         objective = model.objective(x)
         return objective, objective + jnp.sum(jnp.where(y != 0, y * model.rows(x), 0))
 
-    points = jnp.stack([x, model.project(x + move), model.project(x - move)])
-    objective, lagrangian = jax.vmap(values)(points)
+    objective, lagrangian = jax.vmap(values)(around(model, x, 1, tol, free))
     change = step * jnp.abs(objective[0]) + largest(objective - objective[0])
     return jnp.any(lagrangian < lagrangian[0] - jnp.sqrt(tol) * change)
 
 
-def has_zeros(x: Array, tol: Array) -> Array:
-    return jnp.any(jnp.abs(x) < probe_length(tol))
+def may_be_dead(x: Array, on_a_kink: Array, tol: Array) -> Array:
+    """Whether the point has zeros and lies on a kink, as the weights of a dead neuron do."""
+    return on_a_kink & jnp.any(jnp.abs(x) < probe_length(tol))
 
 
 def escape(model: Model, x: Array, wanted: Array, tol: Array) -> Escape:

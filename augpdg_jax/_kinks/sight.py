@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._core.arrays import finite_or, join, largest
 from .._linalg.probing import irregular
@@ -35,6 +36,7 @@ class Sight(NamedTuple):
     violation: Array  # The largest violation of a constraint, relative to that constraint's change.
     # The point, with an exact zero for each variable that only rounding keeps off a kink at zero.
     snapped: Array
+    on_a_kink: Array  # Whether some kink lies at the point, or just beside it.
 
     # These fields have a value for each entry of a kink.
     side: Array
@@ -72,6 +74,21 @@ def probe_length(tol: Array) -> Array:
     return tol**0.75
 
 
+def around(model: Model, x: Array, least: ArrayLike, tol: Array, free: ArrayLike = True) -> Array:
+    """The point `x`, followed by one on either side of it. Only the `free` variables differ.
+
+    `least` has the size that each variable is taken to have when it is near zero.
+    """
+    move = jnp.where(free, _move(x, least, tol), 0)
+    return jnp.stack([x, model.project(x + move), model.project(x - move)])
+
+
+def _move(x: Array, least: ArrayLike, tol: Array) -> Array:
+    """Its entries have both signs, with no pattern that a sum of variables could cancel."""
+    signs = np.random.default_rng(0).choice([-1, 1], x.size).astype(x.dtype)
+    return probe_length(tol) * jnp.maximum(jnp.abs(x), jnp.minimum(least, 1)) * irregular(x) * signs
+
+
 def least_sizes(lifting: Lifting, model: Model, start: Start) -> Array:
     """The size that each variable is taken to have when it is near zero."""
     x = model.project(start.packed(model)[0])
@@ -97,13 +114,11 @@ def look(
     `least` has the size that each variable is taken to have when it is near zero.
     """
     rows, step = lifting.rows, probe_length(tol)
-    move = step * jnp.maximum(jnp.abs(x), jnp.minimum(least, 1)) * signed(x)
     evaluate = functools.partial(_evaluate, lifting, model)
     nudge = jnp.zeros(lifting.entries.size, x.dtype)
     linearised: Any = jax.vjp(evaluate, x, nudge, has_aux=True)
     here, pullback, side_here = linearised
-    points = jnp.stack([model.project(x + move), model.project(x - move)])
-    beside, sides_beside = jax.vmap(evaluate, (0, None))(points, nudge)
+    beside, sides_beside = jax.vmap(evaluate, (0, None))(around(model, x, least, tol)[1:], nudge)
 
     side = _chosen_side(old_side, side_here, sides_beside).astype(x.dtype)
     all_sides = jnp.concatenate([side_here[None], sides_beside])
@@ -119,12 +134,14 @@ def look(
     on_zero = _is_zero_but_for_rounding(
         x, here, pullback, lambda pieces: gaps_of(rows.spread(side) * pieces), touches & active
     )
+    on_zero &= jnp.abs(x) < jnp.abs(_move(x, least, tol))
     changes = _change(here.functions, beside.functions, step)
     return Sight(
         objective=here.functions[0],
         objective_change=changes[0],
         violation=_relative_violation(model, here.functions[1:], changes[1:]),
-        snapped=model.project(jnp.where(on_zero & (jnp.abs(x) < jnp.abs(move)), 0, x)),
+        snapped=model.project(jnp.where(on_zero, 0, x)),
+        on_a_kink=jnp.any(touches),
         side=side,
         agrees=_is_right(old_side, all_sides),
         value=side * here.entries,
@@ -139,11 +156,9 @@ def look(
 
 
 def touches_a_kink(lifting: Lifting, model: Model, x: Array, tol: Array) -> Array:
-    """Whether some kink lies at `x`, or just beside it. This needs no derivatives."""
-    rows, move = lifting.rows, probe_length(tol) * jnp.maximum(jnp.abs(x), 1) * signed(x)
-    points = jnp.stack([x, model.project(x + move), model.project(x - move)])
-    nudge = jnp.zeros(lifting.entries.size, x.dtype)
-    values, _ = jax.vmap(lambda x: _evaluate(lifting, model, x, nudge))(points)
+    """As `Sight.on_a_kink`, for a caller that would rather not compile any derivatives."""
+    rows, nudge = lifting.rows, jnp.zeros(lifting.entries.size, x.dtype)
+    values, _ = jax.vmap(lambda x: _evaluate(lifting, model, x, nudge))(around(model, x, 1, tol))
     leads = rows.largest(-jnp.abs(values.pieces[0] - rows.spread(values.entries[0])))
     gaps = jax.vmap(functools.partial(_gaps, lifting, leads))(values.pieces)
     return jnp.any(jnp.abs(gaps[:1]) < jnp.abs(gaps[1:] - gaps[:1]))
@@ -237,12 +252,6 @@ def _is_zero_but_for_rounding(
     weighted_gaps = jnp.where(closed, weights * gaps, 0)
     slope, product = jax.vmap(by_variables)(jnp.stack([weights, weighted_gaps]))
     return jnp.abs(x) * slope**2 < 4 * jnp.abs(product)
-
-
-def signed(like: Array) -> Array:
-    """Fixed numbers of both signs, with no pattern that a sum of variables could cancel."""
-    signs = np.random.default_rng(0).choice([-1, 1], like.size)
-    return irregular(like) * signs.astype(like.dtype)
 
 
 def _sums(model: Model, like: Array) -> Array:

@@ -58,7 +58,8 @@ def many(shared: Shared, own: list[Array], progress: bool | None, skips: bool = 
 
         def job(shared: Shared, own: list[Array], wanted: Array) -> Solution:
             wanted = wanted & (shared.fill(own).max_steps >= 0) if skips else wanted
-            return where.per_device(lambda s, local: _deferred(s, *local))(shared, (own, wanted))
+            on_device = where.per_device(lambda s, local: _deferred(s, *local, skips=skips))
+            return on_device(shared, (own, wanted))
 
         return chunks.whole(job, shared, own, where)
     with _now():
@@ -66,7 +67,7 @@ def many(shared: Shared, own: list[Array], progress: bool | None, skips: bool = 
         return chunks.run(stages.now, shared, own, where, plan.chunk, grain, progress)
 
 
-def _deferred(shared: Shared, own: list[Array], wanted: Array, skips: bool = False) -> Solution:
+def _deferred(shared: Shared, own: list[Array], wanted: Array, skips: bool) -> Solution:
     like = jax.eval_shape(lambda: blank_solutions(shared.fill(own).model, (1,)))
     return deferred.call(_if_wanted if skips else _lowered, (), shared, own, wanted, like)
 
