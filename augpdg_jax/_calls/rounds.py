@@ -1,4 +1,4 @@
-"""Runs a solve with kinks in rounds, each of which solves the user's program or the smooth one."""
+"""Runs a solve with kinks in rounds, each of which solves one form of the user's program."""
 
 import functools
 from collections.abc import Callable
@@ -14,18 +14,19 @@ from .._compiler.tracing.cache import Cache, Compiled, compiled
 from .._core import settings
 from .._core.arrays import PyTree, is_readable
 from .._core.lanes import Shared, select_lanes, split
-from .._core.solution import Multipliers, Residuals, Solution, Status
-from .._kinks import course, lifting
+from .._core.solution import Residuals, Solution, Status
+from .._kinks import course, forms, lifting
+from .._kinks.forms import Form
 from .._kinks.lifting import Lifting, Modes
-from .._kinks.sight import least_sizes
-from .._kinks.state import Course, Request, Round
+from .._kinks.sight import start_scales
+from .._kinks.state import Course, Request, Round, blank_course
 from .._methods.method import LaneMethod, Method
 from .._plan import planner
 from .._plan.placement import Placement
 from .._plan.plan import Plan
 from .._plan.planner import Use
 from .._problem.model import Model
-from .._problem.program import Program
+from .._problem.scales import FirstScales
 from .._problem.start import Start
 from .._recover import implicit
 from .._run import chunks, solving, xla_cpu
@@ -33,6 +34,7 @@ from .._run.call import Call
 from .._run.watching import View
 
 _NUMBERS_AT_ONCE = 2**15  # The lanes that are reviewed together have about so many rows in all.
+_EACH_LANE = Modes(True, True, True)  # type: ignore[arg-type]
 _prepared: Cache[None] = Cache(48)
 
 #: A runner solves one round's call, and skips a lane whose limit is negative.
@@ -50,7 +52,7 @@ class Job(NamedTuple):
 
     asked: Request
     method: Method
-    plans: list[Plan | None]  # These are for the user's program, and for the smooth one.
+    plans: list[Plan | None]  # There is one for each possible `Form`.
 
 
 @dataclass(frozen=True)
@@ -64,69 +66,69 @@ class Rounds:
     varies: Request | None = None  # For a batch, this says which parts have the lanes' axis.
 
     def job(self, asked: Request, method: Method) -> Job:
-        """Under a transformation both plans are made now, while the data can still be read."""
-        job = Job(asked, method, [None, None])
+        """Under a transformation all plans are made now, while the data can still be read."""
+        possible = forms.possible(self.lifting)
+        job = Job(asked, method, [None] * len(possible))
         if solving.is_for_later(job):
-            for which in (0, 1):
-                self._plan(job, which)
+            for form in possible:
+                self._plan(job, form)
         return job
 
-    def call(self, job: Job, now: Course, which: int) -> Call:
-        """The call of the user's program if `which` is 0, and of the smooth one if it is 1."""
-        model, start, tol, _ = job.asked
-        if which:
-            model, start = self.lifting.model(model, now.modes), now.start
-        return Call(model, start, job.method, tol, now.limits[which], self._plan(job, which))
+    def call(self, job: Job, now: Course, form: Form) -> Call:
+        written, given, tol, _ = job.asked
+        model = forms.model(self.lifting, form, written, now.modes, now.widths)
+        start = forms.start(self.lifting, form, given, now.start)
+        return Call(model, start, job.method, tol, now.limits[form], self._plan(job, form))
 
-    def _plan(self, job: Job, which: int) -> Plan:
-        if (plan := job.plans[which]) is None:
-            model, flags = job.asked.model, self._flags(which)
-            if which:  # A norm's floor is data, which the plan must not count on being absent.
-                model = self.lifting.model(model, self.lifting.blank_modes(self.lanes))
+    def _plan(self, job: Job, form: Form) -> Plan:
+        if (plan := job.plans[form]) is None:
+            # A norm's floor is data, which the plan must not count on being absent.
+            modes, flags = self.lifting.blank_modes(self.lanes), self._flags(form)
+            model = forms.model(self.lifting, form, job.asked.model, modes, modes.side)
             use = self.use._replace(varies=flags.model.numbers() if flags else ())
-            plan = job.plans[which] = planner.plan(model, job.method, use)
+            plan = job.plans[form] = planner.plan(model, job.method, use)
         return plan
 
     @settings.own()
     def search(self, job: Job, run: Runner) -> Course:
         """Runs rounds until every lane is done."""
-        later, now = solving.is_for_later(job), self._blank()
-        asked, model = job.asked, job.asked.model
-        found = [now.answer, now.lifted]
+        later, now = solving.is_for_later(job), blank_course(self.lifting, self.lanes)
+        asked, model, possible = job.asked, job.asked.model, forms.possible(self.lifting)
+        found = [now.lifted if form == Form.LIFTED else now.answer for form in possible]
         each_lane = functools.partial(self._each_lane, model, later)
         # A first call mostly waits for XLA, which can compile while Python plans. A batch that is
         # placed on devices would be compiled again for them.
         overlaps = not later and (self.varies is None or self.use.placement == Placement(False))
 
-        def solved(now: Course, which: int) -> Solution:
+        def solved(now: Course, form: Form) -> Solution:
             view = View(model, now.answer.steps)
-            return run(self.call(job, now, which), self._flags(which), view)
+            return run(self.call(job, now, form), self._flags(form), view)
 
         # A function that may be smooth is solved first, so that it need not pay for a review.
         if self.lifting.is_doubtful and not self.warm:
             now = _as_written(now, asked.max_steps)
             if overlaps:
                 self._prepare(model, course.needs_review, asked, found[0])
-            found[0] = solved(now, 0)
+            found[0] = solved(now, Form.WRITTEN)
             doubted = each_lane(course.needs_review, asked, found[0])
             if later:
                 now = _done_unless(doubted, now, found[0])
             elif not _any(doubted, lambda a: a):
                 return now._replace(answer=found[0])
         if overlaps:
-            sizes = np.zeros((*self.lanes, model.program.variables.size), model.dtype)
-            self._prepare(model, course.review, asked, sizes, now, *found)
-            self._prepare(model, least_sizes, model, asked.start)
+            sizes: Any = np.zeros((*self.lanes, model.program.variables.size), model.dtype)
+            self._prepare(model, course.review, asked, FirstScales(sizes, now.level), now, *found)
+            self._prepare(model, start_scales, model, asked.start)
             if not self.lifting.is_doubtful:
-                self._plan(job, 1)
-        # Under `jit` the sizes are found inside the loop, so that they too are skipped with it.
-        least: Callable[[], Array] = functools.partial(each_lane, least_sizes, model, asked.start)
-        least = least if later else functools.cache(least)
+                self._plan(job, Form.LIFTED)
+        # Under `jit` the scales are found inside the loop, so that they too are skipped with it.
+        scales: Callable[[], Any] = functools.partial(each_lane, start_scales, model, asked.start)
+        scales = scales if later else functools.cache(scales)
 
         def one_round(carry: tuple[Course, list[Solution]]) -> tuple[Course, list[Solution]]:
-            now = each_lane(course.review, asked, least(), carry[0], *carry[1])
-            wanted = (later or _any(limit, lambda a: a >= 0) for limit in now.limits)
-            return now, [solved(now, k) if due else carry[1][k] for k, due in enumerate(wanted)]
+            now = each_lane(course.review, asked, scales(), carry[0], *carry[1])
+            due = [later or _any(limit, lambda a: a >= 0) for limit in now.limits]
+            return now, [solved(now, form) if due[form] else carry[1][form] for form in possible]
 
         def goes_on(carry: tuple[Course, list[Solution]]) -> Any:
             rounds, done = carry[0].round, int(Round.DONE)
@@ -146,26 +148,28 @@ class Rounds:
             return search(job).answer
         end = implicit.constant(search, job)
         answer, results = end.answer, []
-        for which, solved in enumerate((answer, course.with_own_part(end.lifted, answer))):
-            mine = end.by_lifting == bool(which)
+        lifted = forms.with_own_part(end.lifted, answer)
+        for form, solved in ((Form.WRITTEN, answer), (Form.LIFTED, lifted)):
+            mine = end.by_lifting == (form == Form.LIFTED)
             if is_readable(mine) and not mine.any():
                 results.append(solved)
                 continue
             # A failed solve has derivative zero, so that status leaves out the other lanes.
             solved = replace(solved, status=jnp.where(mine, solved.status, int(Status.STALLED)))
-            flags = self._flags(which)
+            flags = self._flags(form)
             many = flags and tuple(jax.tree.leaves(flags.model))
-            results.append(implicit.attached(solved, self.call(job, end, which), many))
+            results.append(implicit.attached(solved, self.call(job, end, form), many))
 
-        return select_lanes(end.by_lifting, course.own_part(results[1]), results[0])
+        return select_lanes(
+            end.by_lifting, forms.own_part(results[Form.LIFTED]), results[Form.WRITTEN]
+        )
 
-    def _flags(self, which: int) -> Any:
+    def _flags(self, form: Form) -> Any:
         """For a batch, a `Call` that says which parts have the lanes' axis."""
         if self.varies is None:
             return None
-        model, start, *_ = self.varies
-        if which:
-            model, start = self.lifting.model(model, Modes(True, True, True), False), True  # type: ignore[arg-type,assignment]
+        model = forms.model(self.lifting, form, self.varies.model, _EACH_LANE, True, False)
+        start = self.varies.start if form == Form.WRITTEN else True
         return Call(model, start, False, False, True, False)  # type: ignore[arg-type]
 
     def _compiled(self, function: Callable[..., Any], model: Model, later: bool) -> Compiled:
@@ -209,41 +213,13 @@ class Rounds:
     def _width(self, model: Model) -> int:
         return max(1, _NUMBERS_AT_ONCE // (self.lifting.rows.size + model.size))
 
-    def _blank(self) -> Course:
-        lifting, dtype = self.lifting, self.lifting.written.dtype
-
-        def zeros(shape: tuple[int, ...] = (), kind: Any = dtype) -> Any:
-            return np.zeros((*self.lanes, *shape), kind)
-
-        def solution(x: PyTree, inequality: PyTree) -> Solution:
-            multipliers = Multipliers(inequality, equality, x, x)
-            return Solution(x, number, multipliers, count, count, Residuals(*[number] * 3))
-
-        program: Program = lifting.written
-        layouts = program.variables, program.layout("inequality"), program.layout("equality")
-        x, inequality, equality = (a.tree(list(map(zeros, a.shapes))) for a in layouts)
-        number, count, no, modes = (
-            zeros(),
-            zeros((), np.int32),
-            zeros((), bool),
-            lifting.blank_modes(self.lanes),
-        )
-        t = zeros((lifting.entries.size - lifting.cones,)), modes.floor
-        answer, lifted = solution(x, inequality), solution((x, *t), (inequality, modes.penalty))
-        rows = jax.tree.leaves((lifted.multipliers.inequality, equality))
-        start = Start(jax.tree.leaves(lifted.x), rows, no)
-        limits, loose = (count, count), zeros((lifting.entries.size,), bool)
-        return Course(
-            count, limits, modes, start, count, no, answer, lifted, no, number, number, loose
-        )
-
 
 def _as_written(blank: Course, max_steps: Array) -> Course:
     """The course whose first round solves the problem as it was written."""
     count, unknown = blank.round, blank.level + np.nan
     return blank._replace(
         round=count + int(Round.WRITTEN),
-        limits=(count + max_steps, count - 1),
+        limits=(count + max_steps, *(limit - 1 for limit in blank.limits[1:])),
         answer=replace(blank.answer, residuals=Residuals(unknown, unknown, unknown)),
         level=blank.level + np.inf,
         turned_at=blank.level + np.inf,
@@ -252,8 +228,8 @@ def _as_written(blank: Course, max_steps: Array) -> Course:
 
 def _done_unless(doubted: Array, now: Course, written: Solution) -> Course:
     """Ends the lanes whose solution of the problem as written needs no review."""
-    skip = now.round * 0 - 1
-    done = now._replace(round=now.round * 0 + int(Round.DONE), limits=(skip, skip), answer=written)
+    skip = (now.round * 0 - 1,) * len(now.limits)
+    done = now._replace(round=now.round * 0 + int(Round.DONE), limits=skip, answer=written)
     return select_lanes(doubted, now, done)
 
 

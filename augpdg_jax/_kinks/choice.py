@@ -12,21 +12,23 @@ from jax.typing import ArrayLike
 
 from .._core.arrays import first
 from .._core.solution import Solution, Status
+from . import softening
 from .faults import Faults
 from .lifting import Lifting
 from .posing import Changes
 from .refusal import is_stuck
-from .sight import Sight
+from .sight import Sight, probe_length
 from .sites import Doubt
 from .state import Course, Round
 
-# The solve gives up after more than this many rounds that bring no lower point.
-_MOST_SETBACKS = 5
+# The solve gives up after more than this many rounds that bring no lower point. A failed round
+# counts twice, since a solved one is shorter, and its penalties are on their way to being exact.
+_MOST_SETBACKS = 10
 # A round that only checks a point gets this many steps, since the stopping test may need a few.
 _CHECKING_STEPS = 2
 # A warm start takes its scales from a solution, whose tiny entries can mislead. So a warm round
-# gets only this many steps, and a cold round follows if it fails. A cold round whose penalties may
-# be too weak gets this many too, and as many more for each setback.
+# gets only this many steps, and a cold round follows if it fails. So does a softened round. A cold
+# round whose penalties may be too weak gets this many too, and half as many more for each setback.
 _TRIAL_STEPS = 100
 
 
@@ -61,7 +63,8 @@ def following(
     refuted = (~solved | jnp.any(faults.loose)) & (last == Round.CHECK)
     unfinished = ((stuck & old.start.warm) | (status == Status.MAX_STEPS)) & (last == Round.LIFTED)
     # If trying the other pieces has led back to the same level, the point is a minimum of both.
-    margin = jnp.sqrt(tol) * (jnp.abs(seen.objective) + seen.objective_change)
+    size = jnp.abs(seen.objective) + seen.objective_change
+    margin = jnp.sqrt(tol) * size
     returned = ~is_below(old.turned_at, seen, tol) & (seen.objective <= old.turned_at + margin)
     can_descend = jnp.any(faults.switch) & ~returned
     can_descend |= jnp.any(faults.ridge) & is_below(old.level, seen, tol)
@@ -73,9 +76,15 @@ def following(
 
     surely_kinked = jnp.any(seen.convex) & (not lifting.is_doubtful)
     surely_kinked |= warm & jnp.any(on_a_kink & (seen.price > 0))
+    was_softened = last == Round.SOFTENED
+    lost = (stuck | unfinished | runaway | refuted) & (last >= Round.LIFTED)
+    softens = jnp.where(
+        was_softened, ~softening.is_narrow(old.softenings, tol), lost & (old.softenings == 0)
+    )
     chosen = first(
         (last == Round.NONE, jnp.where(surely_kinked, Round.LIFTED, Round.WRITTEN)),
-        (last == Round.ESCAPE, Round.LIFTED),
+        (softens & softening.applies(lifting), Round.SOFTENED),
+        ((last == Round.ESCAPE) | was_softened, Round.LIFTED),
         (unchecked & ~faults.untrue, Round.CHECK),
         (solved & (faults.untrue | faults.adrift | can_descend), Round.LIFTED),
         (refuted | unfinished | leaked | (runaway & ~held), Round.LIFTED),
@@ -85,10 +94,14 @@ def following(
         otherwise=Round.DONE,
     )
     lift = (stuck & suspects) | (solved & faults.ridge) | ((last == Round.NONE) & on_a_kink)
+    # An entry with no price, as in a dead neuron, would only make the smooth program degenerate.
+    priced = jnp.abs(seen.price) * seen.change >= probe_length(tol) * size
+    lift = jnp.where(was_softened, rows.any(seen.ties) & priced, lift)
     loose = old.loose | (solved & faults.loose)
     doubted = loose & ~(seen.convex & jnp.any(loose & ~seen.convex))
     strengthen = runaway | (leaked & on) | (refuted & doubted)
-    return chosen, Changes(lift, strengthen, faults.switch & solved)
+    strengthen |= solved & faults.untrue & faults.loose
+    return chosen, Changes(lift, was_softened, strengthen, faults.switch & solved)
 
 
 def is_below(level: Array, seen: Sight, tol: Array) -> Array:
@@ -102,7 +115,8 @@ def within_limits(
 ) -> Decision:
     """Allows the `wanted` round, unless the steps have run out or there were too many setbacks."""
     has_run, final = old.round != Round.NONE, wanted == Round.DONE
-    setbacks = old.setbacks + (~improved & has_run & (wanted != Round.CHECK))
+    in_vain = ~improved & has_run & (wanted != Round.CHECK) & (old.round != Round.SOFTENED)
+    setbacks = old.setbacks + first((~in_vain, 0), (found.success, 1), otherwise=2)
     tried_written = old.tried_written | (old.round == Round.WRITTEN)
     # Before the solve gives up, the problem is tried once as it was written.
     last_resort = jnp.where(tried_written, Round.DONE, Round.WRITTEN)
@@ -115,14 +129,18 @@ def within_limits(
 
 def step_limits(
     decision: Decision, warm: Array, on_trial: Array, steps_left: Array
-) -> tuple[Array, Array]:
-    """The most steps for the user's program and for the smooth one, or -1 to skip either."""
+) -> tuple[Array, ...]:
+    """The most steps for each `Form`, or -1 to skip it."""
     chosen, checks = decision.round, decision.round == Round.CHECK
     most = first(
         (checks, _CHECKING_STEPS),
-        (warm, _TRIAL_STEPS),
-        (on_trial, _TRIAL_STEPS * (1 + decision.setbacks)),
+        (warm | (chosen == Round.SOFTENED), _TRIAL_STEPS),
+        (on_trial, _TRIAL_STEPS * (2 + decision.setbacks) // 2),
         (True, steps_left),
     )
-    lifted = jnp.where((chosen == Round.LIFTED) | checks, jnp.minimum(steps_left, most), -1)
-    return jnp.where(chosen == Round.WRITTEN, steps_left, -1), lifted
+    most = jnp.minimum(steps_left, most)
+    return (
+        jnp.where(chosen == Round.WRITTEN, steps_left, -1),
+        jnp.where((chosen == Round.LIFTED) | checks, most, -1),
+        jnp.where(chosen == Round.SOFTENED, most, -1),
+    )

@@ -1,10 +1,11 @@
 """Decides, after each round of a solve with kinks, whether it is over or which round comes next.
 
-A round solves either the problem as it was written or the smooth program. `faults.py` says whether
-its solution also solves the user's problem. `refusal.py` and `saddles.py` may put a lower point in
-its place, and `choice.py` names the round that follows.
+A round solves one of the programs of `forms.py`. `faults.py` says whether its solution also solves
+the user's problem. `refusal.py` and `saddles.py` may put a lower point in its place, and
+`choice.py` names the round that follows.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import jax
@@ -12,11 +13,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.arrays import flat, join, select
-from .._core.solution import RUNNING, Multipliers, Solution, Status
+from .._core.solution import RUNNING, Solution, Status
 from .._problem.model import Model
+from .._problem.scales import FirstScales
 from .._problem.start import Start
-from . import choice, posing, refusal, saddles
-from .faults import find_faults, on_floor
+from . import choice, forms, posing, refusal, saddles, softening
+from .faults import Faults, find_faults, on_floor
+from .forms import Form
 from .lifting import Lifting, Modes
 from .refusal import is_stuck
 from .sight import Sight, look, touches_a_kink
@@ -24,24 +27,24 @@ from .state import Course, Request, Round
 
 
 def review(
-    lifting: Lifting, asked: Request, least: Array, old: Course, written: Solution, lifted: Solution
+    lifting: Lifting, asked: Request, scales: FirstScales, old: Course, *results: Solution
 ) -> Course:
     """The course after the round that `old` asked for.
 
-    `written` and `lifted` are the two programs' results, of which only the last round's counts.
-    `least` has the size that each variable is taken to have when it is near zero.
+    There is a result for each possible `Form`, of which only the last round's counts. `scales` are
+    those of the user's start.
     """
-    model, tol = asked.model, asked.tol
+    model, tol, least, lifted = asked.model, asked.tol, scales.variables, results[Form.LIFTED]
     begins, was_lifted = old.round == Round.NONE, old.round >= Round.LIFTED
-    found = _last_result(old, written, lifted)
+    found = _last_result(lifting, old, results, tol)
     found, (refused, leaked) = refusal.judge(model, old, found, tol)
     solved = found.status == Status.SOLVED
 
     # Look at the user's functions where the round has ended.
     x, y = _point_reached(asked, old, found)
     active = (lifted.multipliers.inequality[1] > 0) | lifting.rows.spread(on_floor(lifted))
-    seen = look(lifting, model, x, y, old.modes.side, active, least, tol)
-    improved = ~begins & choice.is_below(old.level, seen, tol)
+    seen = look(lifting, model, x, y, old, active, least, tol)
+    improved = ~begins & (old.round != Round.SOFTENED) & choice.is_below(old.level, seen, tol)
     faults = find_faults(lifting, old.modes, lifted, was_lifted, seen, tol)
 
     # Choose the next round.
@@ -55,13 +58,14 @@ def review(
     decision = choice.within_limits(old, wanted, found, improved & ~refused, asked.max_steps)
     answer = _answer(model, old, replace(found, status=decision.status), seen, x, tol)
 
-    # Set up the smooth program for that round.
-    modes = posing.modes(lifting, old.modes, seen, changes, tol)
+    # Set up the programs for that round. The start may be the objective's own minimum, as when a
+    # point is projected, and then only its curvature tells what a penalty must outweigh.
+    modes = posing.modes(lifting, old.modes, seen, changes, begins * scales.objective, tol)
+    softens = decision.round == Round.SOFTENED
     modes = select(decision.round == Round.LIFTED, modes, old.modes)
-    # Penalties are exact only near this point, from which a cold start would move far away.
-    stalled = ~was_lifted & (found.status == Status.STALLED)
-    stays = leaked | (stalled & jnp.any(seen.concave))
-    warm = jnp.where(begins, warm, (solved & ~faults.untrue) | stays)
+    modes = select(softens, jax.tree.map(jnp.zeros_like, modes), modes)
+    widths = softens * softening.widths(lifting, seen.change, old.softenings + 1, tol)
+    warm = jnp.where(begins, warm, _stays_warm(old, found, seen, faults, leaked, softens, tol))
     on_trial = jnp.any(modes.penalty > 0) & (answer.residuals.feasibility <= tol)
     x = jnp.where(warm | begins, x, model.project(posing.without_dust(x, least)))
     x = jnp.where(escape.found, escape.x, x)
@@ -71,10 +75,13 @@ def review(
     # A round that a check follows leaves the level to that check, whatever the check finds.
     new_level = improved & (solved | (old.round == Round.CHECK)) & was_lifted & ~checks
     turns = jnp.any(changes.switch) & ~checks
+    limits = choice.step_limits(decision, warm, on_trial, asked.max_steps - found.steps)
     new = Course(
         round=decision.round,
-        limits=choice.step_limits(decision, warm, on_trial, asked.max_steps - found.steps),
+        limits=limits[: len(results)],
         modes=modes,
+        widths=None if old.widths is None else widths,
+        softenings=old.softenings + softens,
         start=_restart(lifting, old, lifted, seen, modes, own, kept, refused, tol),
         setbacks=decision.setbacks,
         tried_written=decision.tried_written,
@@ -100,24 +107,15 @@ def needs_review(lifting: Lifting, asked: Request, written: Solution) -> Array:
     return stuck | (written.success & on_a_ridge) | escape.found
 
 
-def own_part(lifted: Solution) -> Solution:
-    """A solution of the smooth program, without what the lifting has added."""
-    found = lifted.multipliers
-    multipliers = Multipliers(found.inequality[0], found.equality, found.lower[0], found.upper[0])
-    return replace(lifted, x=lifted.x[0], multipliers=multipliers)
-
-
-def with_own_part(lifted: Solution, own: Solution) -> Solution:
-    """Puts `own` in place of the user's part of `lifted`, and keeps what the lifting added."""
-    given, more = own.multipliers, lifted.multipliers
-    lower, upper = (given.lower, *more.lower[1:]), (given.upper, *more.upper[1:])
-    multipliers = Multipliers((given.inequality, more.inequality[1]), given.equality, lower, upper)
-    return replace(own, x=(own.x, *lifted.x[1:]), multipliers=multipliers)
-
-
-def _last_result(old: Course, written: Solution, lifted: Solution) -> Solution:
+def _last_result(
+    lifting: Lifting, old: Course, results: Sequence[Solution], tol: Array
+) -> Solution:
     """The user's part of the last round's result, with the steps of all the rounds so far."""
-    found = select(old.round >= Round.LIFTED, own_part(lifted), written)
+    lifted = forms.own_part(results[Form.LIFTED])
+    found = select(old.round >= Round.LIFTED, lifted, results[Form.WRITTEN])
+    if softening.applies(lifting):
+        softened = softening.as_seen_by_user(lifting, results[Form.SOFTENED], old.softenings, tol)
+        found = select(old.round == Round.SOFTENED, softened, found)
     found = select(old.round == Round.ESCAPE, old.answer, found)
     steps = old.answer.steps + jnp.where(old.round <= Round.ESCAPE, 0, found.steps)
     status = jnp.where(old.round == Round.NONE, RUNNING, found.status)
@@ -139,6 +137,24 @@ def _point_reached(asked: Request, old: Course, found: Solution) -> tuple[Array,
     return x, jnp.where(begins, y0, y)
 
 
+def _stays_warm(
+    old: Course,
+    found: Solution,
+    seen: Sight,
+    faults: Faults,
+    leaked: Array,
+    softens: Array,
+    tol: Array,
+) -> Array:
+    """Whether the next round starts warm, from where the last has ended."""
+    feasible = found.residuals.feasibility <= jnp.sqrt(tol)
+    # Penalties are exact only near this point, from which a cold start would move far away. But
+    # the multipliers of an infeasible point say nothing.
+    stalled = (old.round < Round.LIFTED) & (found.status == Status.STALLED) & jnp.any(seen.concave)
+    softened = softens | (old.round == Round.SOFTENED)
+    return (found.success & ~faults.untrue) | leaked | ((stalled | softened) & feasible)
+
+
 def _answer(
     model: Model, old: Course, found: Solution, seen: Sight, x: Array, tol: Array
 ) -> Solution:
@@ -149,10 +165,11 @@ def _answer(
     feasibility = found.residuals.feasibility
     hidden = was_lifted & ~found.success & ~(seen.violation <= feasibility)
     feasibility = jnp.where(hidden, seen.violation, feasibility)
+    objective = model.kept_inside().objective(x)
     new = replace(
         found,
         x=layout.tree(layout.split(x)),
-        objective=jnp.where(was_lifted, model.kept_inside().objective(x), found.objective),
+        objective=jnp.where(old.round > Round.WRITTEN, objective, found.objective),
         residuals=replace(found.residuals, feasibility=feasibility),
     )
     best, was_feasible = old.answer, old.answer.residuals.feasibility <= tol
@@ -184,8 +201,10 @@ def _restart(
     moved = lifting.rows.any((modes.penalty > 0) != (old.modes.penalty > 0))
     stale = (old.round < Round.LIFTED) | (old.modes.side != modes.side) | moved | refused
     shares = lifted.multipliers.inequality[1] - old.modes.penalty
+    if seen.weights is not None:
+        was_softened = old.round == Round.SOFTENED
+        shares = jnp.where(was_softened, seen.weights * lifting.rows.spread(seen.price), shares)
+        stale &= ~was_softened
     rows = posing.multipliers(lifting, modes, seen, shares, stale, tol)
     t = posing.values(lifting, modes, seen, own.warm, jnp.concatenate(lifted.x[1:]), kept, tol)
-    count = len(lifting.written.layout("inequality").shapes)
-    multipliers = [*own.multipliers[:count], rows, *own.multipliers[count:]]
-    return Start([*own.x, *lifting.split(t)], multipliers, own.warm)
+    return forms.lifted_start(lifting, own, t, rows)

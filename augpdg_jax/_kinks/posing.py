@@ -25,6 +25,9 @@ class Changes(NamedTuple):
     """The changes to the smooth program that a round has shown to be needed."""
 
     lift: Array  # Marks the entries to lift, even if they may be part of a smooth function.
+    # Whether the point is known to be near a solution. Of the doubtful entries, only those to
+    # `lift` are then lifted, and each gets a penalty, so that no `t` can stray.
+    finish: Array
     strengthen: Array  # Marks the entries that need a penalty, or a stronger one.
     switch: Array  # Marks the rows to which their entries' penalties move.
 
@@ -36,18 +39,23 @@ def floors(lifting: Lifting, seen: Sight, tol: Array) -> Array:
     return share * jnp.where(change > 0, change, 1)
 
 
-def modes(lifting: Lifting, old: Modes, seen: Sight, changes: Changes, tol: Array) -> Modes:
+def modes(
+    lifting: Lifting, old: Modes, seen: Sight, changes: Changes, least_worth: Array, tol: Array
+) -> Modes:
+    """A new penalty is large enough to outweigh a change of `least_worth` in the objective."""
     rows, doubt = lifting.rows, lifting.for_entries([s.doubt for s in lifting.sites])
     lifted = (doubt == Doubt.NONE) | changes.lift | ((old.side != 0) & seen.agrees)
-    lifted |= (doubt == Doubt.CURVED) & seen.convex
+    lifted |= (doubt == Doubt.CURVED) & seen.convex & ~changes.finish
     lifted &= ~(lifting.is_cone & (seen.concave | changes.strengthen))
 
     # A constraint's multiplier may not be known yet, so the objective's change stands in for it.
     worth = jnp.where(seen.objective_change > 0, seen.objective_change, jnp.abs(seen.objective))
+    worth = jnp.maximum(worth, least_worth)
     guess = finite_or(jnp.where(worth > 0, worth, 1) / seen.change, 1)
     strength = rows.sum(old.penalty)
     least = jnp.maximum(_MARGIN * jnp.abs(seen.price), guess)
-    wanted = seen.concave | changes.strengthen | ((doubt != Doubt.NONE) & ~seen.convex)
+    wanted = seen.concave | changes.strengthen
+    wanted |= (doubt != Doubt.NONE) & (~seen.convex | changes.finish)
     strength = jnp.where(changes.strengthen, _GROWTH * strength, strength)
     strength = jnp.where(wanted, jnp.maximum(strength, least), strength)
 

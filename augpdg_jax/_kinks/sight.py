@@ -13,15 +13,20 @@ from jax.typing import ArrayLike
 from .._core.arrays import finite_or, join, largest
 from .._linalg.probing import irregular
 from .._problem.model import Model
+from .._problem.scales import FirstScales
 from .._problem.start import Start
 from .._problem.variable_scales import first_scales
+from . import softening
 from .kinds import Kink
 from .lifting import Lifting
 from .sites import Site
+from .state import Course
 
 # A kink counts as near if a move of this share of the variables' sizes would reach it. A near kink
 # may be what has stopped a solve.
 _NEAR = 1e-2
+# A softened kink counts as touched if a second piece has this weight beside the leading one.
+_LEAST_WEIGHT = 1e-4
 
 
 class Sight(NamedTuple):
@@ -51,6 +56,7 @@ class Sight(NamedTuple):
     # These fields have a value for each row.
     leads: Array  # Whether the row's piece is its entry's largest.
     ties: Array  # Whether the piece does not lead, but is as large here or just beside here.
+    weights: Array | None  # The piece's weight in its softened entry, if that may be softened.
 
 
 class _Values(NamedTuple):
@@ -89,13 +95,14 @@ def _move(x: Array, least: ArrayLike, tol: Array) -> Array:
     return probe_length(tol) * jnp.maximum(jnp.abs(x), jnp.minimum(least, 1)) * irregular(x) * signs
 
 
-def least_sizes(lifting: Lifting, model: Model, start: Start) -> Array:
-    """The size that each variable is taken to have when it is near zero."""
+def start_scales(lifting: Lifting, model: Model, start: Start) -> FirstScales:
+    """The sizes that the variables and the objective are taken to have when they are near zero."""
     x = model.project(start.packed(model)[0])
     # The smooth program has a slope even where the start lies on a norm's apex.
     smooth = lifting.model(model, lifting.blank_modes()).kept_inside()
     point = jnp.concatenate([x, lifting.is_cone.astype(x.dtype)])
-    return first_scales(smooth, point, thorough=False).variables[: len(x)]
+    found = first_scales(smooth, point, thorough=False)
+    return found._replace(variables=found.variables[: len(x)])
 
 
 def look(
@@ -103,7 +110,7 @@ def look(
     model: Model,
     x: Array,
     y: Array,
-    old_side: Array,
+    old: Course,
     active: Array,
     least: Array,
     tol: Array,
@@ -111,10 +118,10 @@ def look(
     """Evaluates the user's code at `x`, and at one point on either side of it.
 
     `y` has the user's multipliers, and `active` marks the rows that were active in the last round.
-    `least` has the size that each variable is taken to have when it is near zero.
+    `least` is as in `around`. After a softened round, the kinks are softened as they were in it.
     """
-    rows, step = lifting.rows, probe_length(tol)
-    evaluate = functools.partial(_evaluate, lifting, model)
+    rows, step, old_side = lifting.rows, probe_length(tol), old.modes.side
+    evaluate = functools.partial(_evaluate, lifting, model, old.widths)
     nudge = jnp.zeros(lifting.entries.size, x.dtype)
     linearised: Any = jax.vjp(evaluate, x, nudge, has_aux=True)
     here, pullback, side_here = linearised
@@ -128,7 +135,12 @@ def look(
     gaps_of = functools.partial(_gaps, lifting, leads)
     gaps = gaps_of(pieces)
     gap_changes = _change(gaps, jax.vmap(gaps_of)(pieces_beside), step)
-    touches = gaps < step * gap_changes
+    touches, weights = gaps < step * gap_changes, None
+    if old.widths is not None:
+        widths = rows.spread(old.widths)
+        weights = jnp.where(leads, 1, jnp.where(widths > 0, jnp.exp(-gaps / widths), 0))
+        touches |= ~leads & (weights > _LEAST_WEIGHT)
+        weights /= rows.spread(rows.sum(weights))
 
     price, convex, concave = _prices(model, here, pullback, y, side)
     on_zero = _is_zero_but_for_rounding(
@@ -152,35 +164,43 @@ def look(
         concave=concave,
         leads=leads,
         ties=touches & ~leads,
+        weights=weights,
     )
 
 
 def touches_a_kink(lifting: Lifting, model: Model, x: Array, tol: Array) -> Array:
     """As `Sight.on_a_kink`, for a caller that would rather not compile any derivatives."""
     rows, nudge = lifting.rows, jnp.zeros(lifting.entries.size, x.dtype)
-    values, _ = jax.vmap(lambda x: _evaluate(lifting, model, x, nudge))(around(model, x, 1, tol))
+    evaluate = functools.partial(_evaluate, lifting, model, None)
+    values, _ = jax.vmap(evaluate, (0, None))(around(model, x, 1, tol), nudge)
     leads = rows.largest(-jnp.abs(values.pieces[0] - rows.spread(values.entries[0])))
     gaps = jax.vmap(functools.partial(_gaps, lifting, leads))(values.pieces)
     return jnp.any(jnp.abs(gaps[:1]) < jnp.abs(gaps[1:] - gaps[:1]))
 
 
-def _evaluate(lifting: Lifting, model: Model, x: Array, nudge: Array) -> tuple[_Values, Array]:
+def _evaluate(
+    lifting: Lifting, model: Model, widths: Array | None, x: Array, nudge: Array
+) -> tuple[_Values, Array]:
     """The values of the user's code at `x`, and each entry's side there.
 
     `nudge` is added to the entries' values. It is always zero, and exists so that derivatives by
     those values can be taken.
     """
 
-    def visit(site: Site, kink: Kink, given: tuple[Array]) -> tuple[Array, tuple[Array, ...]]:
+    def visit(site: Site, kink: Kink, given: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
         value, zeros = kink.value, jnp.zeros_like(kink.value)
         result = kink.result(value) if kink.exact is None else kink.exact
-        result += kink.result(given[0].astype(value.dtype)) - kink.result(zeros)
+        added = given[0].astype(value.dtype)
+        if widths is not None:
+            added += softening.excess(site, kink, given[1])
+        result += kink.result(added) - kink.result(zeros)
         pieces = value[..., None] if site.kind.is_cone else kink.pieces(value)
         return result, (value, pieces, zeros + kink.side)
 
     arguments, names = [*model.kept_inside().arguments(x), *model.params], list(lifting.findings)
+    given = [nudge] if widths is None else [nudge, widths]
     results, (entries, pieces, side) = lifting.evaluate(
-        names, model.constants, arguments, visit, [nudge]
+        names, model.constants, arguments, visit, given
     )
     functions = join([a for name in names for a in results[name]], x.dtype)
     return _Values(functions, entries, pieces), side

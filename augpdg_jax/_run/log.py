@@ -75,10 +75,10 @@ def plan(chosen: Plan, solved: Model, own: Model | None) -> str:
     """Describes a plan. In a round of a solve with kinks, `own` is the user's model."""
     if own is None:
         return str(chosen)
-    smooth = solved.program is not own.program
-    return (
-        f"round: the problem {'with its kinks made smooth' if smooth else 'as written'}\n{chosen}"
-    )
+    how = "as written" if solved.program is own.program else "with its kinks softened"
+    if solved.size > own.size:
+        how = "with its kinks made smooth"
+    return f"round: the problem {how}\n{chosen}"
 
 
 def heading(text: str) -> None:

@@ -58,7 +58,7 @@ def many(shared: Shared, own: list[Array], progress: bool | None, skips: bool = 
 
         def job(shared: Shared, own: list[Array], wanted: Array) -> Solution:
             wanted = wanted & (shared.fill(own).max_steps >= 0) if skips else wanted
-            on_device = where.per_device(lambda s, local: _deferred(s, *local, skips=skips))
+            on_device = where.per_device(lambda s, local: _deferred(s, local[0], local[1], skips))
             return on_device(shared, (own, wanted))
 
         return chunks.whole(job, shared, own, where)
