@@ -164,6 +164,32 @@ def portfolios() -> list[str]:
     return [solved, *times, f"{peer / each:.1f}"]
 
 
+def networks() -> list[list[str]]:
+    """Batches of problems with ReLU networks, whose kinks have both signs."""
+    rng, lanes = np.random.default_rng(0), 256
+    first, second, last = rng.normal(size=(16, 6)), rng.normal(size=(16, 16)), rng.normal(size=16)
+    points, inputs = np.c_[rng.normal(size=(40, 3)), np.ones(40)], rng.normal(size=(lanes, 6))
+    targets = np.sin(points[:, 0]) + np.abs(points[:, 1]) + rng.normal(0, 0.1, (lanes, 40))
+
+    def output(x: jax.Array) -> jax.Array:
+        return last @ jax.nn.relu(second @ jax.nn.relu(first @ x + 0.3) / 4) / 4
+
+    def fit(w: jax.Array, y: jax.Array) -> jax.Array:
+        return jnp.mean((jax.nn.relu(points @ w[:4]) @ w[4] - y) ** 2) + 1e-3 * jnp.sum(w**2)
+
+    nearest = ap.Problem(lambda x, p: (x - p) @ (x - p), lambda x, p: output(x) - output(p) + 0.5)
+    cases = {
+        "the nearest input that lowers a network's output": (nearest, inputs, inputs),
+        "the weights of 3 neurons": (ap.Problem(fit), rng.normal(size=(lanes, 5, 3)), targets),
+        "the weights of 6 neurons": (ap.Problem(fit), rng.normal(size=(lanes, 5, 6)), targets),
+    }
+    found = {name: ap.solve_batch(*case, in_axes=0) for name, case in cases.items()}
+    return [
+        [name, f"{int(each.success.sum())} of {lanes}", f"{np.median(each.steps):.0f}"]
+        for name, each in found.items()
+    ]
+
+
 if __name__ == "__main__":
     common.header()
     common.compile_the_method()
@@ -173,3 +199,4 @@ if __name__ == "__main__":
     common.table(columns, list(map(one_pair, pairs)))
     columns = ["solved", "first call, s", "µs a portfolio", "Clarabel's", "its time over ours"]
     common.table(columns, [portfolios()])
+    common.table(["what is sought", "solved", "median steps"], networks())

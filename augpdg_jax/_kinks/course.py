@@ -58,9 +58,8 @@ def review(
     decision = choice.within_limits(old, wanted, found, improved & ~refused, asked.max_steps)
     answer = _answer(model, old, replace(found, status=decision.status), seen, x, tol)
 
-    # Set up the programs for that round. The start may be the objective's own minimum, as when a
-    # point is projected, and then only its curvature tells what a penalty must outweigh.
-    modes = posing.modes(lifting, old.modes, seen, changes, begins * scales.objective, tol)
+    # Set up the programs for that round.
+    modes = posing.modes(lifting, old, seen, changes, scales.objective, tol)
     softens = decision.round == Round.SOFTENED
     modes = select(decision.round == Round.LIFTED, modes, old.modes)
     modes = select(softens, jax.tree.map(jnp.zeros_like, modes), modes)

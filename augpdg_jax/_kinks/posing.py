@@ -10,6 +10,7 @@ from .._core.arrays import finite_or
 from .lifting import Lifting, Modes
 from .sight import Sight
 from .sites import Doubt
+from .state import Course, Round
 
 # A penalty is at least this many times its entry's price, so that it outweighs the gain from a
 # loose `t`.
@@ -40,27 +41,23 @@ def floors(lifting: Lifting, seen: Sight, tol: Array) -> Array:
 
 
 def modes(
-    lifting: Lifting, old: Modes, seen: Sight, changes: Changes, least_worth: Array, tol: Array
+    lifting: Lifting, old: Course, seen: Sight, changes: Changes, first_worth: Array, tol: Array
 ) -> Modes:
-    """A new penalty is large enough to outweigh a change of `least_worth` in the objective."""
+    """`first_worth` is the objective's scale at the user's start."""
     rows, doubt = lifting.rows, lifting.for_entries([s.doubt for s in lifting.sites])
-    lifted = (doubt == Doubt.NONE) | changes.lift | ((old.side != 0) & seen.agrees)
+    side, penalty, _ = old.modes
+    lifted = (doubt == Doubt.NONE) | changes.lift | ((side != 0) & seen.agrees)
     lifted |= (doubt == Doubt.CURVED) & seen.convex & ~changes.finish
     lifted &= ~(lifting.is_cone & (seen.concave | changes.strengthen))
 
-    # A constraint's multiplier may not be known yet, so the objective's change stands in for it.
-    worth = jnp.where(seen.objective_change > 0, seen.objective_change, jnp.abs(seen.objective))
-    worth = jnp.maximum(worth, least_worth)
-    guess = finite_or(jnp.where(worth > 0, worth, 1) / seen.change, 1)
-    strength = rows.sum(old.penalty)
-    least = jnp.maximum(_MARGIN * jnp.abs(seen.price), guess)
     wanted = seen.concave | changes.strengthen
     wanted |= (doubt != Doubt.NONE) & (~seen.convex | changes.finish)
-    strength = jnp.where(changes.strengthen, _GROWTH * strength, strength)
-    strength = jnp.where(wanted, jnp.maximum(strength, least), strength)
+    strength = rows.sum(penalty) * jnp.where(changes.strengthen, _GROWTH, 1)
+    least, most = _penalty_range(seen, old.round == Round.NONE, first_worth, tol)
+    strength = jnp.minimum(jnp.where(wanted, jnp.maximum(strength, least), strength), most)
 
     # A penalty stays on its piece for as long as that is among the largest.
-    kept = (old.penalty > 0) & (seen.leads | seen.ties)
+    kept = (penalty > 0) & (seen.leads | seen.ties)
     held = jnp.where(rows.spread(rows.any(kept)), kept, seen.leads)
     held = jnp.where(rows.spread(rows.any(changes.switch)), changes.switch, held)
     return Modes(
@@ -68,6 +65,22 @@ def modes(
         penalty=jnp.where(held & rows.spread(lifted & ~lifting.is_cone), rows.spread(strength), 0),
         floor=jnp.where(lifting.split(lifted)[1], floors(lifting, seen, tol), -jnp.inf),
     )
+
+
+def _penalty_range(
+    seen: Sight, begins: Array, first_worth: Array, tol: Array
+) -> tuple[Array, Array]:
+    """The weakest and the strongest penalty that each entry may have."""
+    # A constraint's multiplier may not be known yet, so the objective's change stands in for it. If
+    # the start is the objective's own minimum, as in a projection, only its curvature shows that.
+    worth = jnp.where(seen.objective_change > 0, seen.objective_change, jnp.abs(seen.objective))
+    worth = jnp.maximum(worth, begins * first_worth)
+    worth = jnp.where(worth > 0, worth, 1)
+    # The stopping test is relative to the gradient's terms, so a huge penalty would let it pass
+    # anywhere.
+    size = jnp.abs(seen.objective) + worth + jnp.sum(jnp.abs(seen.price) * seen.change)
+    most = finite_or(size / (tol**0.25 * seen.change), jnp.inf)
+    return jnp.maximum(_MARGIN * jnp.abs(seen.price), finite_or(worth / seen.change, 1)), most
 
 
 def without_dust(values: Array, sizes: Array) -> Array:

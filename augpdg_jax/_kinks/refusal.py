@@ -1,8 +1,8 @@
-"""Refuses a round of the smooth program that has failed at a point above the best one so far.
+"""Refuses a round of the smooth program that has strayed to a point above the best one so far.
 
 Penalties are exact only near the point for which they were chosen. Far from it, the smooth program
-may lower its objective with a `t` that has left its kink, while the user's objective rises. As in a
-trust-region method, the next round then starts from the best point again.
+may lower its objective with a `t` that has left its kink, or by ignoring a jump, while the user's
+objective rises. As in a trust-region method, the next round then starts from the best point again.
 """
 
 from dataclasses import replace
@@ -27,11 +27,13 @@ def is_stuck(status: Array) -> Array:
 
 
 def judge(model: Model, old: Course, found: Solution, tol: Array) -> tuple[Solution, Refusal]:
-    """The result to go on from. It has the status and the steps of `found`, the round's result."""
+    """The result to go on from. If `found` is refused, that is the best point, as a failure."""
     best, was_lifted = old.answer, old.round == Round.LIFTED
-    failed = was_lifted & (is_stuck(found.status) | (found.status == Status.MAX_STEPS))
     objective = model.kept_inside().objective(flat(found.x, model.dtype))
-    refused = failed & (best.residuals.feasibility <= tol) & ~(objective < best.objective)
-    leaked = refused & (found.objective < best.objective - jnp.sqrt(tol) * jnp.abs(best.objective))
-    earlier = replace(best, status=found.status, steps=found.steps)
-    return select(refused, earlier, found), Refusal(refused, leaked)
+    rose = was_lifted & (best.residuals.feasibility <= tol) & ~(objective < best.objective)
+    fell = found.objective < best.objective - jnp.sqrt(tol) * jnp.abs(best.objective)
+    failed = is_stuck(found.status) | (found.status == Status.MAX_STEPS)
+    refused = rose & (failed | (found.success & fell))
+    status = jnp.where(found.success, Status.STALLED, found.status).astype(jnp.int32)
+    earlier = replace(best, status=status, steps=found.steps)
+    return select(refused, earlier, found), Refusal(refused, refused & fell)

@@ -142,22 +142,26 @@ def look(
         touches |= ~leads & (weights > _LEAST_WEIGHT)
         weights /= rows.spread(rows.sum(weights))
 
-    price, convex, concave = _prices(model, here, pullback, y, side)
+    slope, price, convex, concave = _prices(model, here, pullback, y, side)
     on_zero = _is_zero_but_for_rounding(
         x, here, pullback, lambda pieces: gaps_of(rows.spread(side) * pieces), touches & active
     )
     on_zero &= jnp.abs(x) < jnp.abs(_move(x, least, tol))
     changes = _change(here.functions, beside.functions, step)
+    change = rows.max(_change(pieces, pieces_beside, step))
+    # A jump beside the point makes the measured change huge, so the derivatives put a limit on it.
+    by_slope = jnp.sum(jnp.abs(slope * _move(x, least, tol))) / step
+    most = jnp.abs(here.functions[0]) + by_slope + jnp.sum(jnp.abs(price) * change)
     return Sight(
         objective=here.functions[0],
-        objective_change=changes[0],
+        objective_change=jnp.minimum(changes[0], most),
         violation=_relative_violation(model, here.functions[1:], changes[1:]),
         snapped=model.project(jnp.where(on_zero, 0, x)),
         on_a_kink=jnp.any(touches),
         side=side,
         agrees=_is_right(old_side, all_sides),
         value=side * here.entries,
-        change=rows.max(_change(pieces, pieces_beside, step)),
+        change=change,
         near=rows.any(gaps < _NEAR * gap_changes) & _is_right(side, all_sides),
         price=price,
         convex=convex,
@@ -237,22 +241,23 @@ def _relative_violation(model: Model, constraints: Array, changes: Array) -> Arr
 
 def _prices(
     model: Model, here: _Values, pullback: _Pullback, y: Array, side: Array
-) -> tuple[Array, Array, Array]:
-    """Each entry's price, whether the entry is convex, and whether it is concave.
+) -> tuple[Array, Array, Array, Array]:
+    """The objective's gradient, each entry's price, and whether the entry is convex, or concave.
 
     A derivative for each constraint would cost too much, so the signs are read from the
     derivatives of a few weighted sums of the functions.
     """
 
-    def by_entries(weights: Array) -> Array:
+    def derivatives(weights: Array) -> tuple[Array, Array]:
         no_entries, no_pieces = jnp.zeros_like(here.entries), jnp.zeros_like(here.pieces)
-        return pullback(_Values(weights, no_entries, no_pieces))[1]
+        return pullback(_Values(weights, no_entries, no_pieces))
 
     lagrangian = jnp.append(1, y).astype(side.dtype)
     weights = jnp.concatenate([_sums(model, here.functions), lagrangian[None]])
-    *rising, in_equalities, price = finite_or(jax.vmap(by_entries)(weights), 0) * side[None]
+    by_x, by_entries = (finite_or(a, 0) for a in jax.vmap(derivatives)(weights))
+    *rising, in_equalities, price = by_entries * side[None]
     concave = (jnp.min(jnp.stack(rising), axis=0) < 0) | (in_equalities != 0)
-    return price, (jnp.max(jnp.stack(rising), axis=0) > 0) & ~concave, concave
+    return by_x[0], price, (jnp.max(jnp.stack(rising), axis=0) > 0) & ~concave, concave
 
 
 def _is_zero_but_for_rounding(

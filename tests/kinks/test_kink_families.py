@@ -170,20 +170,74 @@ def test_a_soft_maximum_of_eigenvalues_is_not_taken_for_a_kink():
     solved(Problem(largest, equality=lambda x, _: x.sum()), np.zeros(6), matrices)
 
 
-def test_a_fit_of_a_relu_network_keeps_what_its_first_round_has_gained():
-    """Weak penalties let the smooth program fit the data with `t` alone, and zero the weights."""
+def assert_local_minima(problem, found, data):
+    """No point of a sample beside a solution is both lower and feasible."""
+    moves = 1e-5 * np.random.default_rng(1).normal(size=(500, *found.x.shape[1:]))
+
+    def lowest(x, p):
+        feasible = problem.inequality(x, p) <= 0 if problem.inequality else True
+        return jnp.where(feasible, problem.objective(x, p), jnp.inf)
+
+    least = jax.vmap(lambda x, p: jax.vmap(lowest, (0, None))(x[None] + moves, p).min())(
+        found.x, data
+    )
+    assert (least > found.objective - 1e-8)[found.success].all()
+
+
+@pytest.mark.parametrize("error", [jnp.square, jnp.abs])
+def test_a_fit_of_a_relu_network_ends_at_a_local_minimum(error):
     rng = np.random.default_rng(0)
     inputs = rng.normal(size=(40, 3))
     targets = np.sin(inputs[:, 0]) + np.abs(inputs[:, 1]) + 0.1 * rng.normal(size=(32, 40))
 
     def loss(w, target):
         outputs = jax.nn.relu(inputs @ w[:3] + w[3:4]) @ w[4]
-        return jnp.mean((outputs - target) ** 2) + 1e-3 * jnp.sum(w**2)
+        return jnp.mean(error(outputs - target)) + 1e-3 * jnp.sum(w**2)
 
     starts = rng.normal(size=(32, 5, 3))
     found = ap.solve_batch(Problem(loss), starts, targets, in_axes=0, max_steps=600)
-    assert found.success.mean() > 0.5
-    assert (found.objective < (targets**2).mean(axis=1)).all()  # Zero weights would cost this.
+    assert found.success.mean() > 0.9
+    assert (found.objective < error(targets).mean(axis=1)).all()  # Zero weights would cost this.
+    assert_local_minima(Problem(loss), found, targets)
+
+
+def test_the_nearest_input_that_lowers_a_network_s_output():
+    """The start is the objective's minimum, so it has no slope by which to scale a penalty."""
+    rng = np.random.default_rng(0)
+    first, second, last = rng.normal(size=(16, 6)), rng.normal(size=(16, 16)), rng.normal(size=16)
+
+    def output(x):
+        return last @ jax.nn.relu(second @ jax.nn.relu(first @ x + 0.3) / 4) / 4
+
+    problem = Problem(lambda x, p: jnp.sum((x - p) ** 2), lambda x, p: output(x) - output(p) + 0.5)
+    inputs = rng.normal(size=(64, 6))
+    found = ap.solve_batch(problem, inputs, inputs, in_axes=0)
+    assert found.success.mean() > 0.95
+    assert_local_minima(problem, found, inputs)
+
+
+def test_friction_and_saturation_in_the_dynamics_from_an_infeasible_start():
+    def dynamics(plan, first):
+        (angle, speed), torque = jnp.concatenate([first[None], plan[:-1, :2]]).T, plan[:, 2]
+        push = jnp.clip(torque, -1, 1) - jnp.sin(angle) - 0.3 * jnp.abs(speed)
+        return plan[:, :2] - jnp.c_[angle + 0.2 * speed, speed + 0.2 * push]
+
+    problem = Problem(lambda plan, _: jnp.sum(plan**2 * np.array([[1, 1, 0.01]])), None, dynamics)
+    states = 2 * np.random.default_rng(0).normal(size=(LANES, 2))
+    found = ap.solve_batch(problem, np.zeros((15, 3)), states, in_axes=(None, 0))
+    assert found.success.mean() > 0.97
+
+
+def test_a_jump_beside_the_point_does_not_loosen_the_stopping_test():
+    rng = np.random.default_rng(0)
+    matrix, targets = rng.normal(size=(12, 4)), rng.normal(size=(32, 12))
+
+    def cost(x, target):
+        misfit = jnp.sum((jax.nn.relu(matrix @ x) - target) ** 2)
+        return misfit + jnp.sum(30 * (x - 1) ** 2 + jnp.where(x > 0.2, 3000.0, 0))
+
+    found = ap.solve_batch(Problem(cost), np.zeros(4), targets, in_axes=(None, 0))
+    assert_local_minima(Problem(cost), found, targets)
 
 
 @pytest.mark.parametrize("centre", [0, 1])

@@ -249,6 +249,28 @@ def test_the_log_under_jit_shows_only_the_rounds_that_run(capsys):
     assert found.x == 0 and capsys.readouterr().out.count("round:") == 1
 
 
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit])
+def test_a_softened_solve_ends_on_the_users_own_functions(transform, capsys):
+    rng = np.random.default_rng(0)
+    inputs, start = np.c_[rng.normal(size=(30, 2)), np.ones(30)], rng.normal(size=(4, 3))
+    targets = np.sin(inputs[:, 0]) + np.abs(inputs[:, 1])
+
+    def loss(w, decay):
+        outputs = jax.nn.relu(inputs @ w[:3]) @ w[3]
+        return jnp.mean(jnp.abs(outputs - targets)) + decay * jnp.sum(w**2)
+
+    def least(decay):
+        found = ap.solve(Problem(loss), start, decay, verbose=True)
+        return found.objective, found
+
+    (value, found), slope = transform(jax.value_and_grad(least, has_aux=True))(1e-3)
+    jax.effects_barrier()
+    rounds = [line for line in capsys.readouterr().out.splitlines() if line.startswith("round:")]
+    assert any("softened" in line for line in rounds) and "made smooth" in rounds[-1]
+    assert found.success
+    np.testing.assert_allclose([value, slope], [loss(found.x, 1e-3), jnp.sum(found.x**2)], 1e-6)
+
+
 def with_a_jump(x):
     return jnp.sum((x - 1) ** 2) + jnp.where(x[0] > 0.5, x[0] + 2, 0)
 
