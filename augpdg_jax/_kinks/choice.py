@@ -24,11 +24,15 @@ from .state import Course, Round
 # The solve gives up after more than this many rounds that bring no lower point. A failed round
 # counts twice, since a solved one is shorter, and its penalties are on their way to being exact.
 _MOST_SETBACKS = 10
+# If some operation cannot be rewritten, that is the likely cause, and more rounds would only crawl
+# along it. A failed round then counts even if it brings a lower point.
+_MOST_UNLIFTABLE_SETBACKS = 3
 # A round that only checks a point gets this many steps, since the stopping test may need a few.
 _CHECKING_STEPS = 2
 # A warm start takes its scales from a solution, whose tiny entries can mislead. So a warm round
 # gets only this many steps, and a cold round follows if it fails. So does a softened round. A cold
-# round whose penalties may be too weak gets this many too, and half as many more for each setback.
+# round gets this many too, and half as many more for each setback, if its penalties may be too weak
+# or some operation cannot be rewritten.
 _TRIAL_STEPS = 100
 
 
@@ -111,16 +115,18 @@ def is_below(level: Array, seen: Sight, tol: Array) -> Array:
 
 
 def within_limits(
-    old: Course, wanted: Array, found: Solution, improved: Array, max_steps: Array
+    lifting: Lifting, old: Course, wanted: Array, found: Solution, improved: Array, max_steps: Array
 ) -> Decision:
     """Allows the `wanted` round, unless the steps have run out or there were too many setbacks."""
     has_run, final = old.round != Round.NONE, wanted == Round.DONE
     in_vain = ~improved & has_run & (wanted != Round.CHECK) & (old.round != Round.SOFTENED)
+    in_vain |= (old.round == Round.LIFTED) & ~found.success & lifting.written.unliftable
     setbacks = old.setbacks + first((~in_vain, 0), (found.success, 1), otherwise=2)
     tried_written = old.tried_written | (old.round == Round.WRITTEN)
     # Before the solve gives up, the problem is tried once as it was written.
     last_resort = jnp.where(tried_written, Round.DONE, Round.WRITTEN)
-    chosen = jnp.where(~final & (setbacks > _MOST_SETBACKS), last_resort, wanted)
+    most = _MOST_UNLIFTABLE_SETBACKS if lifting.written.unliftable else _MOST_SETBACKS
+    chosen = jnp.where(~final & (setbacks > most), last_resort, wanted)
     exhausted = ~final & has_run & (found.steps >= max_steps) & (chosen != Round.CHECK)
     chosen = jnp.where(exhausted, Round.DONE, chosen).astype(jnp.int32)
     status = first((exhausted, Status.MAX_STEPS), (final, found.status), otherwise=Status.STALLED)

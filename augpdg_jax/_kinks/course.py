@@ -55,7 +55,9 @@ def review(
     doubted = jnp.any(old.modes.penalty > 0) | dead
     escape = saddles.escape(model, x, doubted & solved & (wanted == Round.DONE), tol)
     wanted = jnp.where(escape.found, Round.ESCAPE, wanted)
-    decision = choice.within_limits(old, wanted, found, improved & ~refused, asked.max_steps)
+    decision = choice.within_limits(
+        lifting, old, wanted, found, improved & ~refused, asked.max_steps
+    )
     answer = _answer(model, old, replace(found, status=decision.status), seen, x, tol)
 
     # Set up the programs for that round.
@@ -66,6 +68,7 @@ def review(
     widths = softens * softening.widths(lifting, seen.change, old.softenings + 1, tol)
     warm = jnp.where(begins, warm, _stays_warm(old, found, seen, faults, leaked, softens, tol))
     on_trial = jnp.any(modes.penalty > 0) & (answer.residuals.feasibility <= tol)
+    on_trial |= lifting.written.unliftable
     x = jnp.where(warm | begins, x, model.project(posing.without_dust(x, least)))
     x = jnp.where(escape.found, escape.x, x)
     own = Start(model.program.variables.split(x), list(model.program.rows.split(y)), warm)

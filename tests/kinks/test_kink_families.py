@@ -313,3 +313,16 @@ def test_in_float32_a_floor_that_proves_too_low_is_raised():
     data = rng.normal(size=(2 * LANES, 6, 2)), rng.exponential(size=(2 * LANES, 6)) ** 2
     problem = Problem(lambda x, p: p[1] @ jnp.linalg.norm(x[None] - p[0], axis=1))
     solved(problem, *jax.tree.map(np.float32, (np.zeros(2), data)))
+
+
+def test_a_sort_beside_other_kinks_ends_the_solve_in_a_few_rounds():
+    rng = np.random.default_rng(0)
+    matrix, weights = rng.normal(size=(6, 3)), np.arange(6) / 4
+
+    def cost(x, p):
+        ranked = jnp.abs(jnp.sort(matrix @ x) * weights - p).sum()
+        return 1000 + ranked + jnp.abs(jnp.sin(matrix @ x + p)).max() + x @ x / 10
+
+    problem, data = Problem(cost, lower=-1, upper=1), rng.normal(size=(64, 6))
+    found = ap.solve_batch(problem, np.zeros(3), data, in_axes=(None, 0))
+    assert (found.status == ap.Status.STALLED).any() and found.steps.max() < 600
