@@ -34,8 +34,9 @@ from .._run.call import Call
 from .._run.watching import View
 
 _NUMBERS_AT_ONCE = 2**15  # The lanes that are reviewed together have about so many rows in all.
+# In a batch's flags, this says that each lane has modes of its own.
 _EACH_LANE = Modes(True, True, True)  # type: ignore[arg-type]
-_prepared: Cache[None] = Cache(48)
+_prepared: Cache[None] = Cache(48)  # Its keys are the compilations that have been begun.
 
 #: A runner solves one round's call, and skips a lane whose limit is negative.
 #: For a batch, it is also told which parts have the lanes' axis.

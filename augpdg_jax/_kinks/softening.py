@@ -1,8 +1,8 @@
 """The softened program, in which each kink is replaced by a soft maximum of its pieces.
 
 A penalty holds a kink to one piece, which suits a point near its solution. A solve that has many
-kinks to cross does better with a smoothing method (Chen, 2012), whose widths shrink from round to
-round. The last such round shows which kinks the solution lies on, and the smooth program finishes.
+kinks to cross does better with a smoothing method, whose widths shrink from round to round. The
+last such round shows which kinks the solution lies on, and the smooth program then finishes.
 """
 
 import functools

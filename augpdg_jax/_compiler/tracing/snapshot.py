@@ -1,8 +1,8 @@
 """Records everything that Python functions can read, so that a later call can see any change.
 
-Tracing a function again gives the same result if its snapshot is the same. TorchDynamo's guards
-rest on the same idea. A snapshot follows closures, defaults, globals and modules' attributes. If it
-meets anything that it cannot see through, such as an instance of a class, there is no snapshot.
+Tracing a function again gives the same result if its snapshot is the same. A snapshot follows
+closures, defaults, globals and modules' attributes. If it meets anything that it cannot see
+through, such as an instance of a class, there is no snapshot.
 """
 
 import collections
