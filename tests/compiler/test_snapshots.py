@@ -126,6 +126,11 @@ def an_array_of_objects(_):
     return lambda: held[0]["c"], functools.partial(held[0].__setitem__, "c")
 
 
+def an_object_in_a_record(_):
+    held = np.array([({}, 0.0)], [("table", object), ("number", float)])
+    return lambda: held["table"][0]["c"], functools.partial(held["table"][0].__setitem__, "c")
+
+
 def a_jax_array(_):
     held = [None]
     return lambda: held[0], lambda value: held.__setitem__(0, jnp.asarray(value))
@@ -169,7 +174,7 @@ WAYS = [a_global, a_helper_s_global, a_method_s_global, an_import, a_replaced_he
 WAYS += [a_shadowed_builtin, a_passed_module, a_module_s_hook, a_cell, nested_containers]
 WAYS += [an_array_in_place, a_large_array, an_array_s_base, an_array_of_objects, a_jax_array]
 WAYS += [a_default, a_function_s_attribute, a_partial, a_mapped_closure, an_instance]
-WAYS += [the_environment]
+WAYS += [an_object_in_a_record, the_environment]
 
 
 @pytest.mark.parametrize("way", WAYS)

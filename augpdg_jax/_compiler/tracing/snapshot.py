@@ -103,15 +103,14 @@ class _Walk:
 
     def _array(self, array: Any) -> Hashable:
         """A trace may share an array's memory, so an equal array at another address will not do."""
-        if is_traced(array) or array.dtype == object:
+        is_jax_array = isinstance(array, jax.Array)
+        if is_traced(array) if is_jax_array else array.dtype.hasobject:
             raise _Opaque
         self._bytes += array.size * array.dtype.itemsize
         if self._bytes > MOST_BYTES:
             raise _Opaque
         self.arrays.append(array)
-        if isinstance(array, jax.Array):
-            return id(array)
-        return id(array), array.shape, array.dtype, array.tobytes()
+        return id(array) if is_jax_array else (id(array), array.shape, array.dtype, array.tobytes())
 
     def _reads(self, function: Any) -> list[Any]:
         names, attributes = _names(function.__code__)
