@@ -16,8 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 
 jax.config.update("jax_enable_x64", True)
-# The disk cache is off, so that no figure depends on what ran before.
-os.environ.setdefault("AUGPDG_JAX_CACHE", "off")
+# The disk cache is off, so that no figure depends on what ran before. A script may give its own
+# processes a folder.
+if multiprocessing.current_process().name == "MainProcess":
+    os.environ["AUGPDG_JAX_CACHE"] = "off"
 
 
 class Timing(NamedTuple):

@@ -108,7 +108,6 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", help="only these problems")
     names = parser.parse_args().names or list(PROBLEMS)
     with tempfile.TemporaryDirectory() as folder:
-        os.environ["AUGPDG_JAX_CACHE"] = "off"
         rows = [row("disc", "`disc`, with no cache")]
         os.environ["AUGPDG_JAX_CACHE"] = folder
         in_a_new_process(common.compile_the_method)
