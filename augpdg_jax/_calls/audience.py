@@ -61,5 +61,5 @@ class Audience(NamedTuple):
                 self.watcher(stage, sight)
 
         if self.heading:
-            log.heading(log.plan(call.plan, call.model, view.model if view else None))
+            log.heading(log.plan(call.plan, view))
         return watching.run(call, show, staged, view)

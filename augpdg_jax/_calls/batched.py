@@ -48,7 +48,7 @@ def solve(
 
     def run(call: Call, flags: Any, view: View | None = None) -> Solution:
         if verbose:
-            plans.append(log.plan(call.plan, call.model, view.model if view else None))
+            plans.append(log.plan(call.plan, view))
         return solving.many(*split(call, flags), progress, skips=lifting is not None)
 
     if lifting is None:

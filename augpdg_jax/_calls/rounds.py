@@ -102,7 +102,7 @@ class Rounds:
         overlaps = not later and (self.varies is None or self.use.placement == Placement(False))
 
         def solved(now: Course, form: Form) -> Solution:
-            view = View(model, now.answer.steps)
+            view = View(model, now.answer.steps, form)
             return run(self.call(job, now, form), self._flags(form), view)
 
         # A function that may be smooth is solved first, so that it need not pay for a review.

@@ -67,8 +67,7 @@ def following(
     refuted = (~solved | jnp.any(faults.loose)) & (last == Round.CHECK)
     unfinished = ((stuck & old.start.warm) | (status == Status.MAX_STEPS)) & (last == Round.LIFTED)
     # If trying the other pieces has led back to the same level, the point is a minimum of both.
-    size = jnp.abs(seen.objective) + seen.objective_change
-    margin = jnp.sqrt(tol) * size
+    margin = jnp.sqrt(tol) * seen.objective_size
     returned = ~is_below(old.turned_at, seen, tol) & (seen.objective <= old.turned_at + margin)
     can_descend = jnp.any(faults.switch) & ~returned
     can_descend |= jnp.any(faults.ridge) & is_below(old.level, seen, tol)
@@ -87,7 +86,7 @@ def following(
     )
     chosen = first(
         (last == Round.NONE, jnp.where(surely_kinked, Round.LIFTED, Round.WRITTEN)),
-        (softens & softening.applies(lifting), Round.SOFTENED),
+        (softens & lifting.may_soften, Round.SOFTENED),
         ((last == Round.ESCAPE) | was_softened, Round.LIFTED),
         (unchecked & ~faults.untrue, Round.CHECK),
         (solved & (faults.untrue | faults.adrift | can_descend), Round.LIFTED),
@@ -99,7 +98,7 @@ def following(
     )
     lift = (stuck & suspects) | (solved & faults.ridge) | ((last == Round.NONE) & on_a_kink)
     # An entry with no price, as in a dead neuron, would only make the smooth program degenerate.
-    priced = jnp.abs(seen.price) * seen.change >= probe_length(tol) * size
+    priced = jnp.abs(seen.price) * seen.change >= probe_length(tol) * seen.objective_size
     lift = jnp.where(was_softened, rows.any(seen.ties) & priced, lift)
     loose = old.loose | (solved & faults.loose)
     doubted = loose & ~(seen.convex & jnp.any(loose & ~seen.convex))
@@ -110,7 +109,7 @@ def following(
 
 def is_below(level: Array, seen: Sight, tol: Array) -> Array:
     """Whether the point is nearly feasible, with an objective clearly below `level`."""
-    margin = tol * (jnp.abs(seen.objective) + seen.objective_change)
+    margin = tol * seen.objective_size
     return (seen.violation <= jnp.sqrt(tol)) & (seen.objective < level - margin)
 
 
@@ -134,19 +133,19 @@ def within_limits(
 
 
 def step_limits(
-    decision: Decision, warm: Array, on_trial: Array, steps_left: Array
+    lifting: Lifting, decision: Decision, warm: Array, on_trial: Array, steps_left: Array
 ) -> tuple[Array, ...]:
-    """The most steps for each `Form`, or -1 to skip it."""
+    """The most steps for each possible `Form`, or -1 to skip it."""
     chosen, checks = decision.round, decision.round == Round.CHECK
     most = first(
         (checks, _CHECKING_STEPS),
         (warm | (chosen == Round.SOFTENED), _TRIAL_STEPS),
-        (on_trial, _TRIAL_STEPS * (2 + decision.setbacks) // 2),
+        (on_trial | lifting.written.unliftable, _TRIAL_STEPS * (2 + decision.setbacks) // 2),
         (True, steps_left),
     )
     most = jnp.minimum(steps_left, most)
-    return (
-        jnp.where(chosen == Round.WRITTEN, steps_left, -1),
-        jnp.where((chosen == Round.LIFTED) | checks, most, -1),
-        jnp.where(chosen == Round.SOFTENED, most, -1),
-    )
+    written = jnp.where(chosen == Round.WRITTEN, steps_left, -1)
+    lifted = jnp.where((chosen == Round.LIFTED) | checks, most, -1)
+    if not lifting.may_soften:
+        return written, lifted
+    return written, lifted, jnp.where(chosen == Round.SOFTENED, most, -1)

@@ -21,6 +21,7 @@ from . import choice, forms, posing, refusal, saddles, softening
 from .faults import Faults, find_faults, on_floor
 from .forms import Form
 from .lifting import Lifting, Modes
+from .posing import Changes
 from .refusal import is_stuck
 from .sight import Sight, look, touches_a_kink
 from .state import Course, Request, Round
@@ -61,30 +62,25 @@ def review(
     answer = _answer(model, old, replace(found, status=decision.status), seen, x, tol)
 
     # Set up the programs for that round.
-    modes = posing.modes(lifting, old, seen, changes, scales.objective, tol)
-    softens = decision.round == Round.SOFTENED
-    modes = select(decision.round == Round.LIFTED, modes, old.modes)
-    modes = select(softens, jax.tree.map(jnp.zeros_like, modes), modes)
-    widths = softens * softening.widths(lifting, seen.change, old.softenings + 1, tol)
+    softens, checks = decision.round == Round.SOFTENED, decision.round == Round.CHECK
+    modes, widths = _data(lifting, old, decision.round, seen, changes, scales.objective, tol)
     warm = jnp.where(begins, warm, _stays_warm(old, found, seen, faults, leaked, softens, tol))
-    on_trial = jnp.any(modes.penalty > 0) & (answer.residuals.feasibility <= tol)
-    on_trial |= lifting.written.unliftable
     x = jnp.where(warm | begins, x, model.project(posing.without_dust(x, least)))
     x = jnp.where(escape.found, escape.x, x)
     own = Start(model.program.variables.split(x), list(model.program.rows.split(y)), warm)
-    checks = decision.round == Round.CHECK
-    kept = checks & ~faults.loose
+    on_trial = jnp.any(modes.penalty > 0) & (answer.residuals.feasibility <= tol)
     # A round that a check follows leaves the level to that check, whatever the check finds.
     new_level = improved & (solved | (old.round == Round.CHECK)) & was_lifted & ~checks
     turns = jnp.any(changes.switch) & ~checks
-    limits = choice.step_limits(decision, warm, on_trial, asked.max_steps - found.steps)
     new = Course(
         round=decision.round,
-        limits=limits[: len(results)],
+        limits=choice.step_limits(lifting, decision, warm, on_trial, asked.max_steps - found.steps),
         modes=modes,
-        widths=None if old.widths is None else widths,
+        widths=widths,
         softenings=old.softenings + softens,
-        start=_restart(lifting, old, lifted, seen, modes, own, kept, refused, tol),
+        start=_restart(
+            lifting, old, lifted, seen, modes, own, checks & ~faults.loose, refused, tol
+        ),
         setbacks=decision.setbacks,
         tried_written=decision.tried_written,
         answer=answer,
@@ -115,7 +111,7 @@ def _last_result(
     """The user's part of the last round's result, with the steps of all the rounds so far."""
     lifted = forms.own_part(results[Form.LIFTED])
     found = select(old.round >= Round.LIFTED, lifted, results[Form.WRITTEN])
-    if softening.applies(lifting):
+    if lifting.may_soften:
         softened = softening.as_seen_by_user(lifting, results[Form.SOFTENED], old.softenings, tol)
         found = select(old.round == Round.SOFTENED, softened, found)
     found = select(old.round == Round.ESCAPE, old.answer, found)
@@ -137,6 +133,25 @@ def _point_reached(asked: Request, old: Course, found: Solution) -> tuple[Array,
     started = join(old.start.x[: len(asked.start.x)], model.dtype)
     x = jnp.where(ran_away | (old.round == Round.ESCAPE), started, x)
     return x, jnp.where(begins, y0, y)
+
+
+def _data(
+    lifting: Lifting,
+    old: Course,
+    chosen: Array,
+    seen: Sight,
+    changes: Changes,
+    first_worth: Array,
+    tol: Array,
+) -> tuple[Modes, Array | None]:
+    """The modes and the widths for the `chosen` round. A softened round clears the modes."""
+    modes = posing.modes(lifting, old, seen, changes, first_worth, tol)
+    modes = select(chosen == Round.LIFTED, modes, old.modes)
+    if not lifting.may_soften:
+        return modes, None
+    softens = chosen == Round.SOFTENED
+    widths = softens * softening.widths(lifting, seen.change, old.softenings + 1, tol)
+    return select(softens, jax.tree.map(jnp.zeros_like, modes), modes), widths
 
 
 def _stays_warm(

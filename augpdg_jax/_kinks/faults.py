@@ -50,7 +50,7 @@ def find_faults(
 
     # A row's multiplier minus its penalty is its piece's share of the entry's price. If that share
     # is negative, the objective would fall on leaving the piece.
-    negligible = jnp.sqrt(tol) * (jnp.abs(seen.objective) + seen.objective_change) / seen.change
+    negligible = jnp.sqrt(tol) * seen.objective_size / seen.change
     pressed = rows.sum(jnp.where(held, y - penalty, 0)) < -tol * rows.sum(penalty)
     rival = rows.largest(jnp.where(touching & ~held, y, -1)) & touching & ~held
     return Faults(

@@ -18,7 +18,7 @@ class Form(enum.IntEnum):
 
 
 def possible(lifting: Lifting) -> list[Form]:
-    return list(Form) if softening.applies(lifting) else [Form.WRITTEN, Form.LIFTED]
+    return list(Form) if lifting.may_soften else [Form.WRITTEN, Form.LIFTED]
 
 
 def model(

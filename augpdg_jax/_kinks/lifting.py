@@ -30,7 +30,7 @@ from .._problem.program import Constants, Program
 from . import rewriting, sites
 from .kinds import Kink
 from .rows import Rows
-from .sites import Findings, Site
+from .sites import Doubt, Findings, Site
 
 FUNCTIONS = "objective", "inequality", "equality"
 _NO_BOUND = {"lower": -np.inf, "upper": np.inf}
@@ -56,9 +56,19 @@ class Lifting:
     def written(self) -> Program:
         return self.shapes.program
 
-    @property
+    @functools.cached_property
     def is_doubtful(self) -> bool:
         return any(site.doubt for site in self.sites)
+
+    @functools.cached_property
+    def may_soften(self) -> bool:
+        """Whether the objective has a kink inside a curved function, where a price has no bound.
+
+        Penalties serve an equality better, since the steps wander along a sharply bent constraint.
+        """
+        sites = {name: found.sites.values() for name, found in self.findings.items()}
+        curved = any(s.doubt == Doubt.CURVED and not s.kind.is_cone for s in sites["objective"])
+        return curved and not sites.get("equality") and not self.written.unliftable
 
     @functools.cached_property
     def sites(self) -> list[Site]:

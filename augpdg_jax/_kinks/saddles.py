@@ -39,7 +39,7 @@ def is_on_a_ridge(model: Model, x: Array, y: Array, free: Array, tol: Array) -> 
         objective = model.objective(x)
         return objective, objective + jnp.sum(jnp.where(y != 0, y * model.rows(x), 0))
 
-    objective, lagrangian = jax.vmap(values)(around(model, x, 1, tol, free))
+    objective, lagrangian = jax.vmap(values)(around(model, x, tol, free))
     change = step * jnp.abs(objective[0]) + largest(objective - objective[0])
     return jnp.any(lagrangian < lagrangian[0] - jnp.sqrt(tol) * change)
 

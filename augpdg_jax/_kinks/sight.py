@@ -27,6 +27,9 @@ from .state import Course
 _NEAR = 1e-2
 # A softened kink counts as touched if a second piece has this weight beside the leading one.
 _LEAST_WEIGHT = 1e-4
+# A solve often stalls at a jump, which would then pass for a huge slope. So each change is measured
+# again this many moves away, where there is seldom another jump.
+_PAST_JUMPS = 16
 
 
 class Sight(NamedTuple):
@@ -58,6 +61,11 @@ class Sight(NamedTuple):
     ties: Array  # Whether the piece does not lead, but is as large here or just beside here.
     weights: Array | None  # The piece's weight in its softened entry, if that may be softened.
 
+    @property
+    def objective_size(self) -> Array:
+        """The size beside which a difference in the objective counts as large or small."""
+        return jnp.abs(self.objective) + self.objective_change
+
 
 class _Values(NamedTuple):
     """The values of the user's code at one point."""
@@ -80,17 +88,17 @@ def probe_length(tol: Array) -> Array:
     return tol**0.75
 
 
-def around(model: Model, x: Array, least: ArrayLike, tol: Array, free: ArrayLike = True) -> Array:
-    """The point `x`, followed by one on either side of it. Only the `free` variables differ.
-
-    `least` has the size that each variable is taken to have when it is near zero.
-    """
-    move = jnp.where(free, _move(x, least, tol), 0)
+def around(model: Model, x: Array, tol: Array, free: ArrayLike = True) -> Array:
+    """The point `x`, followed by one on either side of it. Only the `free` variables differ."""
+    move = jnp.where(free, _move(x, 1, tol), 0)
     return jnp.stack([x, model.project(x + move), model.project(x - move)])
 
 
 def _move(x: Array, least: ArrayLike, tol: Array) -> Array:
-    """Its entries have both signs, with no pattern that a sum of variables could cancel."""
+    """A short move from `x`. `least` has each variable's size for when it is near zero.
+
+    The entries have both signs, with no pattern that a sum of variables could cancel.
+    """
     signs = np.random.default_rng(0).choice([-1, 1], x.size).astype(x.dtype)
     return probe_length(tol) * jnp.maximum(jnp.abs(x), jnp.minimum(least, 1)) * irregular(x) * signs
 
@@ -115,26 +123,31 @@ def look(
     least: Array,
     tol: Array,
 ) -> Sight:
-    """Evaluates the user's code at `x`, and at one point on either side of it.
+    """Evaluates the user's code at `x`, and at a few points on either side of it.
 
     `y` has the user's multipliers, and `active` marks the rows that were active in the last round.
-    `least` is as in `around`. After a softened round, the kinks are softened as they were in it.
+    `least` is as in `_move`. After a softened round, the kinks are softened as they were in it.
     """
     rows, step, old_side = lifting.rows, probe_length(tol), old.modes.side
     evaluate = functools.partial(_evaluate, lifting, model, old.widths)
     nudge = jnp.zeros(lifting.entries.size, x.dtype)
     linearised: Any = jax.vjp(evaluate, x, nudge, has_aux=True)
     here, pullback, side_here = linearised
-    beside, sides_beside = jax.vmap(evaluate, (0, None))(around(model, x, least, tol)[1:], nudge)
+    move, multiples = _move(x, least, tol), np.outer([1, _PAST_JUMPS, _PAST_JUMPS + 1], [1, -1])
+    probed, sides = jax.vmap(lambda times: evaluate(model.project(x + times * move), nudge))(
+        multiples.ravel().astype(x.dtype)
+    )
+    sides_beside = sides[:2]
 
     side = _chosen_side(old_side, side_here, sides_beside).astype(x.dtype)
     all_sides = jnp.concatenate([side_here[None], sides_beside])
-    pieces, pieces_beside = rows.spread(side) * here.pieces, rows.spread(side)[None] * beside.pieces
+    row_sides = rows.spread(side)
+    pieces, pieces_beside = row_sides * here.pieces, row_sides[None] * probed.pieces[:2]
 
     leads = rows.largest(pieces)
     gaps_of = functools.partial(_gaps, lifting, leads)
     gaps = gaps_of(pieces)
-    gap_changes = _change(gaps, jax.vmap(gaps_of)(pieces_beside), step)
+    gap_changes = _change(gaps[None], jax.vmap(gaps_of)(pieces_beside), step)
     touches, weights = gaps < step * gap_changes, None
     if old.widths is not None:
         widths = rows.spread(old.widths)
@@ -142,26 +155,22 @@ def look(
         touches |= ~leads & (weights > _LEAST_WEIGHT)
         weights /= rows.spread(rows.sum(weights))
 
-    slope, price, convex, concave = _prices(model, here, pullback, y, side)
+    price, convex, concave = _prices(model, here, pullback, y, side)
     on_zero = _is_zero_but_for_rounding(
-        x, here, pullback, lambda pieces: gaps_of(rows.spread(side) * pieces), touches & active
+        x, here, pullback, lambda pieces: gaps_of(row_sides * pieces), touches & active
     )
-    on_zero &= jnp.abs(x) < jnp.abs(_move(x, least, tol))
-    changes = _change(here.functions, beside.functions, step)
-    change = rows.max(_change(pieces, pieces_beside, step))
-    # A jump beside the point makes the measured change huge, so the derivatives put a limit on it.
-    by_slope = jnp.sum(jnp.abs(slope * _move(x, least, tol))) / step
-    most = jnp.abs(here.functions[0]) + by_slope + jnp.sum(jnp.abs(price) * change)
+    on_zero &= jnp.abs(x) < jnp.abs(move)
+    changes = _change_without_jumps(here.functions, probed.functions, step)
     return Sight(
         objective=here.functions[0],
-        objective_change=jnp.minimum(changes[0], most),
+        objective_change=changes[0],
         violation=_relative_violation(model, here.functions[1:], changes[1:]),
         snapped=model.project(jnp.where(on_zero, 0, x)),
         on_a_kink=jnp.any(touches),
         side=side,
         agrees=_is_right(old_side, all_sides),
         value=side * here.entries,
-        change=change,
+        change=rows.max(_change_without_jumps(here.pieces, probed.pieces, step)),
         near=rows.any(gaps < _NEAR * gap_changes) & _is_right(side, all_sides),
         price=price,
         convex=convex,
@@ -176,7 +185,7 @@ def touches_a_kink(lifting: Lifting, model: Model, x: Array, tol: Array) -> Arra
     """As `Sight.on_a_kink`, for a caller that would rather not compile any derivatives."""
     rows, nudge = lifting.rows, jnp.zeros(lifting.entries.size, x.dtype)
     evaluate = functools.partial(_evaluate, lifting, model, None)
-    values, _ = jax.vmap(evaluate, (0, None))(around(model, x, 1, tol), nudge)
+    values, _ = jax.vmap(evaluate, (0, None))(around(model, x, tol), nudge)
     leads = rows.largest(-jnp.abs(values.pieces[0] - rows.spread(values.entries[0])))
     gaps = jax.vmap(functools.partial(_gaps, lifting, leads))(values.pieces)
     return jnp.any(jnp.abs(gaps[:1]) < jnp.abs(gaps[1:] - gaps[:1]))
@@ -222,9 +231,16 @@ def _is_right(side: Array, seen: Array) -> Array:
     return jnp.all(seen * side[None] >= 0, axis=0)
 
 
-def _change(here: Array, beside: Array, step: Array) -> Array:
-    """How much each value would change over the variables' sizes, judged from a short step."""
-    return jnp.max(finite_or(jnp.abs(beside - here[None]), 0), axis=0) / step
+def _change(before: Array, after: Array, step: Array) -> Array:
+    """How much each value would change over the variables' sizes, judged from two short steps."""
+    return jnp.max(finite_or(jnp.abs(after - before), 0), axis=0) / step
+
+
+def _change_without_jumps(here: Array, probed: Array, step: Array) -> Array:
+    """As `_change`, but limited by the change further off. `probed` has three pairs of points."""
+    beside, far, further = jnp.split(probed, 3)
+    most = jnp.abs(here) + 2 * _change(far, further, step)
+    return jnp.fmin(_change(here[None], beside, step), most)
 
 
 def _gaps(lifting: Lifting, leads: Array, pieces: Array) -> Array:
@@ -241,23 +257,22 @@ def _relative_violation(model: Model, constraints: Array, changes: Array) -> Arr
 
 def _prices(
     model: Model, here: _Values, pullback: _Pullback, y: Array, side: Array
-) -> tuple[Array, Array, Array, Array]:
-    """The objective's gradient, each entry's price, and whether the entry is convex, or concave.
+) -> tuple[Array, Array, Array]:
+    """Each entry's price, and whether the entry is convex, or concave.
 
     A derivative for each constraint would cost too much, so the signs are read from the
     derivatives of a few weighted sums of the functions.
     """
 
-    def derivatives(weights: Array) -> tuple[Array, Array]:
+    def by_entries(weights: Array) -> Array:
         no_entries, no_pieces = jnp.zeros_like(here.entries), jnp.zeros_like(here.pieces)
-        return pullback(_Values(weights, no_entries, no_pieces))
+        return side * finite_or(pullback(_Values(weights, no_entries, no_pieces))[1], 0)
 
     lagrangian = jnp.append(1, y).astype(side.dtype)
     weights = jnp.concatenate([_sums(model, here.functions), lagrangian[None]])
-    by_x, by_entries = (finite_or(a, 0) for a in jax.vmap(derivatives)(weights))
-    *rising, in_equalities, price = by_entries * side[None]
+    *rising, in_equalities, price = jax.vmap(by_entries)(weights)
     concave = (jnp.min(jnp.stack(rising), axis=0) < 0) | (in_equalities != 0)
-    return by_x[0], price, (jnp.max(jnp.stack(rising), axis=0) > 0) & ~concave, concave
+    return price, (jnp.max(jnp.stack(rising), axis=0) > 0) & ~concave, concave
 
 
 def _is_zero_but_for_rounding(

@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._compiler.tracing.cache import Cache
 from .._compiler.tracing.code import trace
 from .._core import settings
 from .._core.arrays import PyTree
@@ -26,18 +25,6 @@ from .sites import Doubt, Site
 
 # The first width is this share of its entry's change. Each later one is smaller by this factor.
 _FIRST_SHARE, _NARROWING = 0.03, 0.1
-
-_programs: Cache[Program] = Cache(32)
-
-
-def applies(lifting: Lifting) -> bool:
-    """Whether the objective has a kink inside a curved function, where a price has no bound.
-
-    Penalties serve an equality better, since the steps wander along a sharply bent constraint.
-    """
-    sites = {name: found.sites.values() for name, found in lifting.findings.items()}
-    curved = any(s.doubt == Doubt.CURVED and not s.kind.is_cone for s in sites["objective"])
-    return curved and not sites.get("equality") and not lifting.written.unliftable
 
 
 def share(number: Array, tol: Array) -> Array:
@@ -83,14 +70,14 @@ def excess(site: Site, kink: Kink, width: Array) -> Array:
 def model(lifting: Lifting, written: Model, widths: Any) -> Model:
     """The softened model. The widths are the last constant of each function that has kinks."""
     constants = {name: [*written.constants[name], widths] for name in _kinked(lifting)}
-    program = _programs.get(lifting, lambda: _program(lifting))
-    return replace(written, program=program, constants=written.constants | constants)
+    return replace(written, program=_program(lifting), constants=written.constants | constants)
 
 
 def _kinked(lifting: Lifting) -> list[str]:
     return [name for name, found in lifting.findings.items() if found.sites]
 
 
+@functools.lru_cache(32)
 @settings.own()
 def _program(lifting: Lifting) -> Program:
     written, shapes = lifting.written, lifting.shapes

@@ -13,15 +13,21 @@ from jax import Array
 
 from .._core.arrays import is_readable
 from .._core.solution import Solution, Status, advice
+from .._kinks.forms import Form
 from .._kinks.lifting import Lifting
 from .._methods.method import Line, Method
 from .._plan.placement import is_staging
 from .._plan.plan import Plan, Stage
 from .._problem.model import Model
 from .call import Call
-from .watching import Sight
+from .watching import Sight, View
 
 _COLUMNS = " step       objective  stationarity  feasibility  complementarity  step length"
+_FORMS = {
+    Form.WRITTEN: "as written",
+    Form.LIFTED: "with its kinks made smooth",
+    Form.SOFTENED: "with its kinks softened",
+}
 
 
 def _halves(wide: Array) -> Array:
@@ -71,14 +77,9 @@ def summary(model: Model, lifting: Lifting | None, venue: str) -> str:
     return f"problem: {', '.join(sizes)}, in {model.dtype}{kinks}{device}"
 
 
-def plan(chosen: Plan, solved: Model, own: Model | None) -> str:
-    """Describes a plan. In a round of a solve with kinks, `own` is the user's model."""
-    if own is None:
-        return str(chosen)
-    how = "as written" if solved.program is own.program else "with its kinks softened"
-    if solved.size > own.size:
-        how = "with its kinks made smooth"
-    return f"round: the problem {how}\n{chosen}"
+def plan(chosen: Plan, view: View | None) -> str:
+    """Describes a plan. Each round of a solve with kinks has a `view`."""
+    return f"round: the problem {_FORMS[view.form]}\n{chosen}" if view else str(chosen)
 
 
 def heading(text: str) -> None:

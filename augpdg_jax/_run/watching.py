@@ -1,6 +1,7 @@
 """Runs one solve a pass at a time, and shows each iterate to the log or to a callback."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jax import Array
 from .._compiler.tracing.cache import compiled
 from .._core.lanes import Shared, split
 from .._core.solution import Solution
+from .._kinks.forms import Form
 from .._methods.method import Line
 from .._plan.plan import Stage
 from .._problem.model import Model
@@ -38,11 +40,14 @@ class _Carry(NamedTuple):
 Watcher = Callable[[Stage, Sight], None]
 
 
-class View(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class View:
     """For a call that is one round of the user's solve, and may have more variables than that."""
 
     model: Model  # This is the user's model.
     steps: Array  # Earlier rounds have taken so many steps.
+    form: Form = field(metadata={"static": True})
 
     def of(self, line: Line, solved: Program) -> Line:
         program, x = self.model.program, line.x[: self.model.program.variables.size]

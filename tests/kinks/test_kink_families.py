@@ -4,9 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from internals import model_of
 
 import augpdg_jax as ap
 from augpdg_jax import Problem
+from augpdg_jax._kinks import lifting
+from augpdg_jax._kinks.sight import look
+from augpdg_jax._kinks.state import blank_course
 
 LANES = 256
 RAMP = np.linspace(0.1, 1, 8)
@@ -238,6 +242,15 @@ def test_a_jump_beside_the_point_does_not_loosen_the_stopping_test():
 
     found = ap.solve_batch(Problem(cost), np.zeros(4), targets, in_axes=(None, 0))
     assert_local_minima(Problem(cost), found, targets)
+
+
+def test_a_jump_beside_the_point_does_not_hide_a_violation():
+    limit = lambda x: jnp.abs(x[0]) + jnp.where(x[1] > 1, 1e4, 0) - 1  # noqa: E731
+    x, tol = jnp.array([2.0, 1.0]), jnp.array(1e-8)
+    model, found = lifting.examine(model_of(Problem(jnp.sum, limit), x))
+    blank = blank_course(found, ())
+    seen = look(found, model, x, jnp.ones(1), blank, blank.modes.penalty > 0, jnp.ones(2), tol)
+    assert seen.violation > 0.1
 
 
 @pytest.mark.parametrize("centre", [0, 1])
