@@ -97,6 +97,19 @@ def branches(reduce, a, b, c, s):
     return lax.while_loop(lambda carry: jnp.any(carry[0] < 7), step, first)
 
 
+def overwritten_operands(reduce, a, b, c, s):
+    """Loops write over arrays that they read last, but not over one that a later mask reads."""
+    u, v = a * b, a + b
+    (total,) = reduce(["sum"], [u * v])
+    positive, p, q = u > 0, jnp.where(b > 0, v * total, u), v - u
+    (most,) = reduce(["max"], [p * q])
+    return (
+        jnp.where(positive, p, 0),
+        jnp.where(positive, 0, q * most),
+        1 / jnp.where(a > 0, -0.0, a),
+    )
+
+
 def no_passes(_, a, b, c, s):
     return lax.while_loop(lambda v: jnp.any(v[1] < 0), lambda v: (v[0] * 2, v[1] + 1), (c + 1, s))
 
@@ -109,6 +122,7 @@ PROGRAMS = [
     aliased_carries,
     nested_loops,
     branches,
+    overwritten_operands,
     no_passes,
 ]
 

@@ -42,6 +42,19 @@ class _FreshLoad(ir.LoadInstr):
         text[-1] = text[-1].replace("load", "load volatile", 1)
 
 
+def _hidden(code: Any, value: Any) -> Any:
+    """The same value, passed through empty assembly code so that LLVM takes it for a new one."""
+    kind = ir.FunctionType(value.type, [value.type])
+    same = code.asm(kind, "", "=r,0", [value], side_effect=False)
+    same.attributes.add("readnone")
+    return same
+
+
+def _is_zero(vector: "Vector") -> bool:
+    """Whether this is the constant zero, without a minus sign."""
+    return isinstance(vector.value, _Splat) and repr(vector.value.constant.constant) == "0.0"
+
+
 class Index:
     """An integer that all lanes share."""
 
@@ -57,11 +70,7 @@ class Index:
 
         In a loop over many arrays, its search for those takes long and gains nothing.
         """
-        # This assembly code is empty. It only hides from LLVM that its result is its operand.
-        kind = ir.FunctionType(INDEX, [INDEX])
-        same = self.builder.code.asm(kind, "", "=r,0", [self.value], side_effect=False)
-        same.attributes.add("readnone")
-        return Index(self.builder, same)
+        return Index(self.builder, _hidden(self.builder.code, self.value))
 
     def __add__(self, other: "Index | int") -> "Index":
         return self._apply("add", other)
@@ -147,6 +156,17 @@ class Buffer:
 
     def part(self, start: Index | int, length: Index) -> "Buffer":
         return Buffer(self.builder, self._address(start), length.value, self.is_table)
+
+    def in_a_register(self) -> "Buffer":
+        """The same buffer, for one loop. LLVM would read a long-lived address anew in each pass."""
+        data = _hidden(self.builder.code, self.data)
+        return Buffer(self.builder, data, self.length.value, self.is_table)
+
+    def after(self, offset: Index | int, builder: "Builder") -> "Buffer":
+        """The memory that begins so many bytes later, as an array of `builder`'s vectors."""
+        code = builder.code
+        start = code.gep(code.bitcast(self.data, POINTER), [builder.index(offset)], inbounds=True)
+        return Buffer(builder, start, self.length.value, False)
 
     def viewed_by(self, builder: "Builder") -> "Buffer":
         """The same memory, as an array of another builder's vectors. The length is not adapted."""
@@ -274,6 +294,9 @@ class Builder:
             return self.mask(getattr(self.code, name)(self.holds(a), self.holds(b)))
         return self.bitwise(name, a, b)
 
+    def inverted(self, mask: Vector) -> Vector:
+        return self.logical("xor", mask, self.mask(self.truth(True)))
+
     def _bits_of(self, vector: Vector) -> Any:
         """A vector that was made from bits gives those back, which keeps LLVM's input short."""
         value = vector.value
@@ -294,7 +317,11 @@ class Builder:
             return Buffer(self, self.code.alloca(self.lanes), INDEX(1), False)
 
     def range(
-        self, start: Index | int, stop: Index | int, goes_on: Callable[[], Any] | None = None
+        self,
+        start: Index | int,
+        stop: Index | int,
+        goes_on: Callable[[], Any] | None = None,
+        step: int = 1,
     ) -> Iterator[Index]:
         """Yields once: the body of Python's `for` becomes the body of the kernel's loop.
 
@@ -310,7 +337,7 @@ class Builder:
         code.cbranch(code.and_(within, goes_on()) if goes_on else within, body, after)
         code.position_at_end(body)
         yield Index(self, counter)
-        counter.add_incoming(code.add(counter, INDEX(1)), code.block)
+        counter.add_incoming(code.add(counter, INDEX(step)), code.block)
         code.branch(test)
         code.position_at_end(after)
 
@@ -347,6 +374,15 @@ class Builder:
     def where(self, mask: Any, chosen: Vector | float, otherwise: Vector | float) -> Vector:
         values = self.vector(chosen).value, self.vector(otherwise).value
         return Vector(self, self.code.select(mask, *values))
+
+    def select(self, mask: Vector, chosen: Vector, otherwise: Vector) -> Vector:
+        """As `where`, for a stored mask. If the other choice is zero, the mask's bits suffice."""
+        if not machine.has_mask_registers():
+            if _is_zero(otherwise):
+                return self.bitwise("and_", mask, chosen)
+            if _is_zero(chosen):
+                return self.bitwise("and_", self.inverted(mask), otherwise)
+        return self.where(self.holds(mask), chosen, otherwise)
 
     def maximum(self, a: Vector, b: Vector) -> Vector:
         """NaN if either is."""

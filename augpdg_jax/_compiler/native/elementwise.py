@@ -16,11 +16,15 @@ from .builder import Builder, Vector
 CHEAP = frozenset("abs and convert_element_type eq ge gt le lt ne neg not or".split())  # noqa: SIM905
 
 
+def _as_number(k: Builder, mask: Vector) -> Vector:
+    return k.select(mask, k.vector(1), k.vector(0))
+
+
 def _relation(symbol: str) -> Callable[..., Vector]:
     def rule(k: Builder, equation: Any, a: Vector, b: Vector) -> Vector:
         # A true mask has the bits of a NaN, so masks are compared as ones and zeros.
         if equation.invars[0].aval.dtype.kind == "b":
-            a, b = (k.where(k.holds(mask), 1, 0) for mask in (a, b))
+            a, b = _as_number(k, a), _as_number(k, b)
         return k.mask(a.compare(symbol, b))
 
     return rule
@@ -34,7 +38,7 @@ def _minimum(k: Builder, equation: Any, a: Vector, b: Vector) -> Vector:
 def _convert(k: Builder, equation: Any, a: Vector) -> Vector:
     old, new = equation.invars[0].aval.dtype.kind, equation.outvars[0].aval.dtype.kind
     if (old == "b") != (new == "b"):
-        return k.where(k.holds(a), 1, 0) if old == "b" else k.mask(a.compare("!=", 0))
+        return _as_number(k, a) if old == "b" else k.mask(a.compare("!=", 0))
     return k.intrinsic("trunc", a) if (old, new) == ("f", "i") else a
 
 
@@ -73,11 +77,11 @@ RULES: dict[str, Callable[..., Vector]] = {
     "mul": lambda k, _, a, b: a * b,
     "ne": _differ,
     "neg": lambda k, _, a: -a,
-    "not": lambda k, _, a: k.logical("xor", a, k.mask(k.truth(True))),
+    "not": lambda k, _, a: k.inverted(a),
     "or": lambda k, _, a, b: k.logical("or_", a, b),
     "pow": lambda k, _, a, b: k.library("pow", a, b),
     "rem": lambda k, _, a, b: a - k.intrinsic("trunc", a / b) * b,
-    "select_n": lambda k, _, which, otherwise, chosen: k.where(k.holds(which), chosen, otherwise),
+    "select_n": lambda k, _, which, otherwise, chosen: k.select(which, chosen, otherwise),
     "sign": lambda k, _, a: k.sign(a),
     "sqrt": lambda k, _, a: k.intrinsic("sqrt", a),
     "square": lambda k, _, a: a * a,

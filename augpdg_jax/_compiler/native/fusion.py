@@ -70,8 +70,11 @@ class Arrays:
         self._end: Index | int = 0
 
     def allocate(self, length: int, taken: set[Store]) -> Store:
-        """Returns a store that is not in `taken`, and adds the store to `taken`."""
-        free = (s for s in self.allocated if s.length == length and s not in taken)
+        """Returns a store that is not in `taken`, and adds the store to `taken`.
+
+        Of the free stores it takes the one used last, which is the likeliest to be in the cache.
+        """
+        free = (s for s in reversed(self.allocated) if s.length == length and s not in taken)
         store = next((s for s in free if s not in self.reserved), None)
         if store is None:
             with self.tile.prologue():
@@ -79,6 +82,9 @@ class Arrays:
             self.allocated.append(store)
         taken.add(store)
         return store
+
+    def note_use(self, used: set[Store]) -> None:
+        self.allocated.sort(key=used.__contains__)
 
     def _memory(self, length: int) -> Buffer:
         if length == 1:
@@ -97,12 +103,29 @@ class Arrays:
         later = reachable(live, lambda node: node not in kept and (node not in work or node.cheap))
         kept |= dict.fromkeys([node for node in later if node in work and not node.cheap])
         taken = stores([*wanted, *live])
-        targets = [(self.allocate(node.length, taken), node) for node in kept]
+        reused = self._in_place(kept, [*roots, *live])
+        targets = [(reused.get(node) or self.allocate(node.length, taken), node) for node in kept]
         totals = [(_Reduction(self, kind, taken), node) for kind, node in reductions]
         self._loops(targets, totals)
         for store, node in targets:
             node.store, node.operands = store, ()
         return [total.result() for total, _ in totals]
+
+    def _in_place(self, kept: dict[Node, None], live: list[Value]) -> dict[Node, Store]:
+        """Lets arrays overwrite operands that their loop reads for the last time."""
+        busy = {node.store for node in reachable(live, lambda node: node not in kept)}
+        chosen: dict[Node, Store] = {}
+        # A direct operand comes first, so that a masked update stays in its old value's store.
+        for is_direct in (True, False):
+            for node in (node for node in kept if node.length > 1):
+                for read in node.operands if is_direct else reachable([node]):
+                    store = read.store if isinstance(read, Node) else None
+                    if node in chosen or not store or store in busy or not store.writable:
+                        continue
+                    if store.length == node.length and (is_direct or store not in self.reserved):
+                        chosen[node] = store
+                        busy.add(store)
+        return chosen
 
     def assign(self, targets: Sequence[tuple[Store, Value]], live: list[Value]) -> None:
         """Writes each value to its store. Reads precede writes, so a target may be an operand."""
@@ -122,38 +145,52 @@ class Arrays:
     ) -> None:
         """Emits one loop for each length. Scalars are written last, since arrays may read them."""
         lengths = {s.length for s, _ in targets} | {node.length for _, node in totals}
-        strips = self.tile.width // self.strip.width
         for length in sorted(lengths, reverse=True):
-            # An array's strips lie one after another, so a single loop runs over them all.
-            count = self.lengths[length] * strips
-            for number in self.tile.range(0, count) if length * strips > 1 else [count * 0]:
-                at = _Position(self.strip, number.opaque(), strips)
-                entries = [(s, at.value(v)) for s, v in targets if s.length == length]
-                terms = [(total, at.value(n)) for total, n in totals if n.length == length]
+            written = [(store, value) for store, value in targets if store.length == length]
+            summed = [(total, node) for total, node in totals if node.length == length]
+            read = (node.store for node in reachable(value for _, value in (*written, *summed)))
+            used = dict.fromkeys([*filter(None, read), *(store for store, _ in written)])
+            self.note_use(set(used))
+            for at in self._positions(length, used):
+                entries = [(store, at.value(value)) for store, value in written]
+                terms = [(total, at.value(node)) for total, node in summed]
                 for store, entry in entries:
                     at.write(store, entry)
                 for total, term in terms:
                     total.add(at, term)
 
+    def _positions(self, length: int, used: Iterable[Store]) -> Iterator["_Position"]:
+        """An array's strips lie one after another, so a single loop runs over them all."""
+        strip, entry = (k.width * k.dtype.itemsize for k in (self.strip, self.tile))
+        arrays = {store: store.buffer.in_a_register() for store in used if store.length > 1}
+        end = self.lengths[length] * entry
+        is_loop = length > 1 or strip < entry
+        for offset in self.tile.range(0, end, step=strip) if is_loop else [end * 0]:
+            yield _Position(self.strip, arrays, offset.opaque(), entry)
+
 
 class _Position:
     """One strip of one entry, in the body of a loop."""
 
-    def __init__(self, strip: Builder, number: Index, strips: int) -> None:
-        """`number` counts the strips from the array's start, and each entry has `strips`."""
-        self.strip, self._number = strip, number
-        self._part: Index | int
-        self.index, self._part = divmod(number, strips) if strips > 1 else (number, 0)
+    def __init__(
+        self, strip: Builder, arrays: dict[Store, Buffer], offset: Index, entry: int
+    ) -> None:
+        """The strip lies `offset` bytes into each of the `arrays`. An entry has `entry` bytes."""
+        self.strip, self._arrays, self._offset = strip, arrays, offset
+        self.index, within = divmod(offset, entry)
+        self._within = within if entry > strip.width * strip.dtype.itemsize else 0
         self._known: dict[Node, Vector] = {}
 
-    def _place(self, store: Store) -> Index | int:
-        return self._number if store.length > 1 else self._part
+    def _place(self, store: Store) -> Buffer:
+        if store.length == 1:
+            return store.buffer.after(self._within, self.strip)
+        return self._arrays[store].after(self._offset, self.strip)
 
     def read(self, store: Store) -> Vector:
-        return store.buffer.viewed_by(self.strip)[self._place(store)]
+        return self._place(store)[0]
 
     def write(self, store: Store, value: Vector) -> None:
-        store.buffer.viewed_by(self.strip)[self._place(store)] = value
+        self._place(store)[0] = value
 
     def value(self, node: Value) -> Vector:
         if isinstance(node, Vector):

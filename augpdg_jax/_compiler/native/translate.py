@@ -149,6 +149,7 @@ class Translator:
         results += [self.arrays.allocate(n, taken) for n in params["lengths"][len(results) :]]
         operands = [node.store for node in nodes if node.store]
         assert len(operands) == len(nodes), "a shared mask cannot be a kernel's operand"
+        self.arrays.note_use({*operands, *results})
         buffers = [store.buffer for store in operands + results]
         self.arrays.tile.call(params["function"], params["settings"], buffers)
         return _read(results)
