@@ -152,14 +152,15 @@ def allowances(e: Measurements, tol: Array, reduce: Reduce) -> tuple[Array, Arra
     )
     scale = _trusted(e.scale, longest)
     # The terms are capped, so that multipliers which only cancel each other do not loosen the test.
-    terms = slope + jnp.minimum(e.terms, _CANCELLATION * gradient_norm / e.scale)
+    steepest = gradient_norm * (1 / e.scale)
+    terms = slope + jnp.minimum(e.terms, _CANCELLATION * steepest)
     # A huge variable that is still near zero has too short a scale, and its slope is no noise.
     scale = jnp.maximum(scale, _LEAST_LENGTH * finite_or(e.least_length, 0))
     noise = jnp.minimum(tol, _NOISE * eps) * (gradient_norm + hessian_norm) / scale
     # A slope that is clear of its own rounding is real, however curved the other variables are.
     is_real = slope > _NOISE * eps * e.curvature
     noise = jnp.where(is_real, jnp.minimum(noise, jnp.sqrt(tol) * slope), noise)
-    summed = jnp.minimum(e.terms, _MOST_CANCELLATION * gradient_norm / e.scale)
+    summed = jnp.minimum(e.terms, _MOST_CANCELLATION * steepest)
     allowed = tol * terms + jnp.minimum(noise, _NOISY_TERMS * e.terms)
     share = jnp.minimum(tol, _ROUNDING * eps)
     of_curvature = jnp.minimum(share * e.curvature, _MOST_ROUNDING * e.first_slope)
@@ -176,7 +177,7 @@ def residuals(e: Measurements, step: Step, tol: Array, reduce: Reduce) -> tuple[
         "max max max max max max",
         ratio(residual, jnp.where(step.stagnant, margin, allowed)),
         ratio(residual, margin + tol * e.curvature),
-        jnp.abs(step.move) / e.scale,
+        jnp.abs(step.move) * (1 / e.scale),
         (~believed).astype(tol.dtype),
         ratio(e.violation, e.size),
         ratio(e.slack, e.size),

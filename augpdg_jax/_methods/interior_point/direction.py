@@ -85,7 +85,7 @@ def _towards(
     side = jnp.isfinite(lower).astype(s.dtype) - jnp.isfinite(upper)
     pull = jnp.where(system.kinds.quadratic & ~e.elastic, mu, 0) * side / state.scaling.variables
     centred_s = jnp.where(s > 0, aim / y, 0)
-    top = -jnp.where(e.held, 0, here.values.residual) - pull
+    top = -here.values.residual - pull
     bottom = newton.residual_target(here, e) - e.rows - centred_s
     dx, dy, _ = newton.refined(here, e, predictor.factor, predictor.damping, top, bottom)
     return Iterate(dx, centred_s - s * (1 + jnp.where(s > 0, dy / y, 0)), dy)
@@ -99,7 +99,7 @@ def _search(here: Evaluation, e: Equations, step: Iterate, mu: Array, state: Sta
     s_shrink, y_shrink, barrier_slope, slope, length, prices = here.system.reduce(
         "max max sum sum sum sum",
         shrinking,
-        jnp.where(s > 0, -dy / y, 0),
+        jnp.where(s > 0, -(dy / y), 0),
         shrinking,
         jnp.where(e.held, 0, here.values.gradient * dx),
         e.metric * dx * dx,

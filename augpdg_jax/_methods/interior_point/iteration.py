@@ -19,7 +19,7 @@ from . import (
     transitions,
     watchdog,
 )
-from .lanes import branch, if_any, seldom, sparing_branches, when, where
+from .lanes import branch, gathered, if_any, seldom, sparing_branches, when, where
 from .newton import Equations, Predictor
 from .state import Evaluation, Event, Phase, State, replace
 
@@ -49,7 +49,7 @@ def within_phase(here: Evaluation, max_steps: Array, state: State) -> State:
     def step(state: State) -> State:
         return _active_set_step(exhausted, *_barrier_step(here, exhausted, state))
 
-    stepping, state = _judge_trial(here, state)
+    stepping, state = _stepping(here, state)
     return _without_a_step(here, phase, if_any(stepping, step, state))
 
 
@@ -60,7 +60,7 @@ def _advance_with_one_branch(
     """Does the pass of `advance`, with one branch around all that a usual barrier step skips."""
     phase, exhausted = state.phase, state.steps >= max_steps
     here, state = evaluation.evaluate(system, tol, matrices, state)
-    stepping, state = _judge_trial(here, state)
+    stepping, state = _stepping(here, state)
     found, state = if_any(stepping, _barrier_step, here, exhausted, state)
 
     def the_rest(state: State) -> State:
@@ -71,24 +71,32 @@ def _advance_with_one_branch(
     return here.matrices, branch(~usual | (state.event != Event.NONE), the_rest, state)
 
 
-def _judge_trial(here: Evaluation, state: State) -> tuple[Array, State]:
-    """Accepts a trial point or shortens the step. Also returns which lanes step next."""
-    in_regular, restoring = state.phase == Phase.BARRIER, state.phase == Phase.RESTORATION
+def _stepping(here: Evaluation, state: State) -> tuple[Array, State]:
+    """Judges the trial points, and returns which lanes step next."""
+    in_regular = state.phase == Phase.BARRIER
+    searching = in_regular | (state.phase == Phase.RESTORATION)
+    accepted, state = if_any(searching, _judge_trial, here, (searching, state))
+    return accepted | gathered(state.phase == Phase.ACTIVE_SET, in_regular), state
+
+
+def _judge_trial(here: Evaluation, given: tuple[Array, State]) -> tuple[Array, State]:
+    """Accepts a trial point or shortens the step. The mask is narrowed to the accepted points."""
+    searching, state = given
+    restoring = state.phase == Phase.RESTORATION
     trial = line_search.candidate(here, state)
     trial = when(restoring, restoration.candidate, here, state, trial)
 
-    good = (in_regular | restoring) & line_search.accepts(here, trial, state)
-    on_trust = in_regular & ~good & watchdog.trusts(here, trial, state)
+    good = searching & line_search.accepts(here, trial, state)
+    on_trust = searching & ~restoring & ~good & watchdog.trusts(here, trial, state)
     state = when(on_trust, watchdog.begin, state)
     accepted = good | on_trust
     state = when(accepted & restoring, restoration.accept, here, trial, state)
     state = where(accepted, line_search.accept, here, trial, state)
-    state = where((in_regular | restoring) & ~accepted, line_search.backtrack, here, state)
+    state = when(~accepted, line_search.backtrack, here, state)
 
     state = where(accepted, watchdog.review, trial, state)
     disappointed = accepted & watchdog.has_expired(state)
-    stepping = (accepted & ~disappointed) | (state.phase == Phase.ACTIVE_SET)
-    return stepping, when(disappointed, watchdog.retreat, state)
+    return accepted & ~disappointed, when(disappointed, watchdog.retreat, state)
 
 
 def _barrier_step(here: Evaluation, exhausted: Array, state: State) -> tuple[_Newton, State]:
@@ -96,10 +104,10 @@ def _barrier_step(here: Evaluation, exhausted: Array, state: State) -> tuple[_Ne
     restoring, testing = state.phase == Phase.RESTORATION, state.phase == Phase.ACTIVE_SET
     here = replace(here, point={"s": jnp.where(testing, 0, state.iterate.s)})
 
-    equations = regular.equations(here, state)
-    state = evaluation.note_witness(here, equations.weights, state)
+    usual = regular.equations(here, state)
+    equations = where(testing, active_set.equations, here, state, usual)
     equations = when(restoring, restoration.equations, here, state, equations)
-    equations = where(testing, active_set.equations, here, state, equations)
+    state = evaluation.note_witness(here, usual.weights, state)
     predictor = newton.solve(here, equations)
 
     state = when(~testing, direction.compute, here, equations, predictor, state)

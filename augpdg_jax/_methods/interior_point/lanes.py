@@ -20,6 +20,8 @@ from jax import Array
 
 Tree = TypeVar("Tree")
 
+_LATECOMERS = 4  # Lanes wait for each other until at most one in so many is still missing.
+
 _chosen: contextvars.ContextVar[Array | None] = contextvars.ContextVar("chosen", default=None)
 _sparing = contextvars.ContextVar("sparing", default=False)
 
@@ -71,6 +73,11 @@ def where(lanes: Array, function: Callable[..., Any], *arguments: Any) -> Any:
 def when(lanes: Array, function: Callable[..., Any], *arguments: Any) -> Any:
     """As `where`, but the work is skipped if no lane wants it."""
     return if_any(lanes, lambda *given: where(lanes, function, *given), *arguments)
+
+
+def holds(lanes: Array, test: Callable[..., Array], *arguments: Any) -> Array:
+    """`lanes & test(*arguments)`, where the test is skipped if no lane wants it."""
+    return when(lanes, lambda _: test(*arguments), jnp.zeros_like(lanes))
 
 
 def seldom(lanes: Array, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -126,6 +133,16 @@ def _any(lanes: Array) -> Array:
     """Whether the mask is true in any lane."""
     # The barrier stops XLA from unrolling the whole computation of `lanes` into this reduction.
     return jnp.any(jax.lax.optimization_barrier(lanes) if _sparing.get() else lanes)
+
+
+def gathered(lanes: Array, on_their_way: Array) -> Array:
+    """These lanes, or none of them while many more are `on_their_way` to the same work.
+
+    Work costs a tile as much for one lane as for all, so the first lanes to want it wait.
+    """
+    if _sparing.get():
+        return lanes
+    return lanes & (jnp.sum(on_their_way, dtype=jnp.int32) <= lanes.size // _LATECOMERS)
 
 
 def repeat(wanted: Callable[[Tree], Array], function: Callable[[Tree], Tree], first: Tree) -> Tree:

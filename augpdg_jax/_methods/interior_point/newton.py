@@ -61,12 +61,14 @@ def residual_target(here: Evaluation, e: Equations) -> Array:
 
 
 def solve(here: Evaluation, e: Equations) -> Predictor:
-    system, residual = here.system, jnp.where(e.held, 0, here.values.residual)
+    residual = here.values.residual
+    (dual_error,) = here.system.reduce(
+        "max", jnp.where(e.held, 0, jnp.abs(residual)) * e.scales.variables
+    )
     factor, damping = _with_right_inertia(here, e)
     dx, dy, unreliable = refined(
         here, e, factor, damping, -residual, residual_target(here, e) - e.rows
     )
-    (dual_error,) = system.reduce("max", jnp.abs(residual) * e.scales.variables)
     return Predictor(dx, dy, factor, damping, dual_error, unreliable)
 
 
@@ -79,23 +81,27 @@ def refined(
     """
     system, matrices = here.system, here.matrices
 
-    def solved(top: Array, bottom: Array) -> tuple[Array, Array]:
-        dx, dy = system.solve(factor, jnp.where(e.held, 0, top), jnp.where(e.counted, bottom, 0))
-        return jnp.where(e.held, 0, dx), jnp.where(e.counted, dy, 0)
+    def masked(by_variables: Array, by_rows: Array) -> tuple[Array, Array]:
+        return jnp.where(e.held, 0, by_variables), jnp.where(e.counted, by_rows, 0)
+
+    top, bottom = masked(top, bottom)
 
     def improved(step: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        dx, dy, _ = step
+        dx, dy = masked(*step[:2])
         curvature = system.hessian(matrices, dx) + (e.a + damping * e.metric) * dx
-        u, v = solved(
+        left = masked(
             top - curvature - system.transposed(matrices, dy),
             bottom - system.jacobian(matrices, dx) + e.b * dy,
         )
+        u, v = masked(*system.solve(factor, *left))
         size, correction = system.reduce(
             "max max", *(jnp.abs(a) / e.scales.variables for a in (dx, u))
         )
         return dx + u, dy + v, correction > tuned.NEAR * size
 
-    return when(e.inexact, improved, (*solved(top, bottom), jnp.zeros_like(e.inexact)))
+    first = *system.solve(factor, top, bottom), jnp.zeros_like(e.inexact)
+    dx, dy, unreliable = when(e.inexact, improved, first)
+    return *masked(dx, dy), unreliable
 
 
 def _with_right_inertia(here: Evaluation, e: Equations) -> tuple[AnyFactor, Array]:

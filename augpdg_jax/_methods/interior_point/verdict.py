@@ -14,7 +14,7 @@ from ..._termination.constants import RAW_VIOLATION
 from . import constants as tuned
 from . import newton
 from .evaluation import distance_from_origin, is_astray
-from .lanes import choose, seldom, when
+from .lanes import choose, holds, seldom
 from .newton import Equations, Predictor
 from .state import Best, Evaluation, State
 
@@ -63,19 +63,19 @@ def judge(
     saddle = stationary & (inflection | _curves_down(here, e, predictor, stationary, state))
 
     doubted = stationary & ~exhausted & ~kinds.quadratic
-    plateau = doubted & (state.attempts.number == 0) & _has_lost_a_slope(here, e, state)
+    plateau = holds(doubted & (state.attempts.number == 0), _has_lost_a_slope, here, e, state)
     # Far out along a valley, the slope is lost in rounding while Newton's step is still long.
     doubted &= stagnant & (distance > jnp.sqrt(tol)) & (state.attempts.number + 1 < tuned.TRIES)
 
-    def is_valley(_: Array) -> Array:
+    def is_valley() -> Array:
         strict = _first_order(here, e, predictor, jnp.zeros_like(stagnant), state)[0]
         far = distance_from_origin(here, here.point.x, state) > tuned.VALLEY
         return far & (strict.stationarity > tol)
 
-    valley = when(doubted, is_valley, jnp.zeros_like(doubted))
+    valley = holds(doubted, is_valley)
 
     unproved = stationary & (violation > 0) & (state.witness.objective == jnp.inf)
-    astray = when(unproved, lambda _: is_astray(here, here.point.x, state), unproved)
+    astray = holds(unproved, is_astray, here, here.point.x, state)
 
     # A solution is polished with more steps for as long as they converge quickly.
     excess = jnp.maximum(error, distance * convergence.precision(tol))
@@ -155,24 +155,24 @@ def _curves_down(
     # If the curvature is negative only on the infeasible side of a weakly active constraint,
     # escapes find nothing lower, and the point is then accepted.
     searched = ~is_below_saddle(here, state) & (state.attempts.escapes >= tuned.TRIES)
-    released = _curves_down_if_released(here, e, stationary & ~seen & ~searched)
+    released = holds(stationary & ~seen & ~searched, _curves_down_if_released, here, e)
     return (predictor.damping > negligible) | released
 
 
-def _curves_down_if_released(here: Evaluation, e: Equations, stationary: Array) -> Array:
+def _curves_down_if_released(here: Evaluation, e: Equations) -> Array:
     """Whether there is negative curvature along the strongly active constraints alone."""
     system, (scale, _, c_scale, f_scale), dtype = here.system, e.scales, e.a.dtype
     flat = jnp.finfo(dtype).eps ** tuned.NEGLIGIBLE_POWER
     loose = e.held & here.free
     loose &= jnp.abs(here.values.residual) * scale <= flat * f_scale
     weak = system.kinds.inequality & e.counted & (here.point.y * c_scale <= flat * f_scale)
-    any_weak = sum(system.reduce("max max", loose.astype(dtype), weak.astype(dtype))) > 0
+    any_weak = jnp.add(*system.reduce("max max", loose.astype(dtype), weak.astype(dtype))) > 0
 
     def is_indefinite(_: Array) -> Array:
         a, b = newton.diagonals(e._replace(held=e.held & ~loose, counted=e.counted & ~weak))
         return ~system.factor(here.matrices, a + flat * e.metric, b)[1]
 
-    return seldom(stationary & any_weak, is_indefinite, jnp.zeros_like(stationary))
+    return seldom(any_weak, is_indefinite, jnp.zeros_like(any_weak))
 
 
 def _has_lost_a_slope(here: Evaluation, e: Equations, state: State) -> Array:
