@@ -12,6 +12,7 @@ ORDERINGS = frozenset(("ge", "gt", "le", "lt"))
 _PIECEWISE = frozenset(
     "_interp abs cummax cummin max min reduce_max reduce_min select_n".split()  # noqa: SIM905
 )
+_FLAT = frozenset(("ceil", "floor", "round", "stop_gradient"))
 _LINEAR = MOVES | SUMS | {"link", "real"}
 _PRODUCTS = PRODUCTS | {"bcoo_dot_general", "bcsr_dot_general"}
 
@@ -73,6 +74,31 @@ def reaches(
                 changed |= reach > found[value]
                 found[value] = max(reach, found[value])
     return found
+
+
+def sloped(
+    nodes: Sequence[Node], variables: Iterable[Value], results: Iterable[Value]
+) -> set[Value]:
+    """The arrays through which a derivative may pass, from the variables to the results."""
+    paths = [(node.inputs, node.outputs) for node in nodes if not _is_flat(node)]
+    backwards = [(outputs, inputs) for inputs, outputs in reversed(paths)]
+    return _spread(variables, paths) & _spread(results, backwards)
+
+
+def _spread(first: Iterable[Value], paths: list[tuple[list[Value], list[Value]]]) -> set[Value]:
+    found, count = set(first), 0
+    while count < len(found):
+        count = len(found)
+        for sources, targets in paths:
+            if found.intersection(sources):
+                found.update(targets)
+    return found
+
+
+def _is_flat(node: Node) -> bool:
+    results = node.equation.outvars if node.equation else ()
+    is_discrete = all(str(v.aval.dtype).startswith(("bool", "int", "uint")) for v in results)
+    return node.name in _FLAT or bool(results and is_discrete)
 
 
 def is_square(node: Node) -> bool:

@@ -66,8 +66,11 @@ def find(code: Code, variables: Sequence[int], role: str) -> Findings:
     """
     block = graph.read(code.body)
     nodes = list(block.all_nodes())
-    forms = flow.forms(nodes, [block.inputs[i] for i in variables])
-    kinds = {node: KINDS[node.name] for node in nodes if _is_kink(node, forms)}
+    x = [block.inputs[i] for i in variables]
+    forms, sloped = flow.forms(nodes, x), flow.sloped(nodes, x, block.outputs)
+    kinks = {node for node in nodes if _is_kink(node, forms)}
+    # A kink that only decides something, as a norm chooses the order of a series, bends nothing.
+    kinds = {n: KINDS[n.name] for n in nodes if n in kinks and n.outputs[0] in sloped}
     passed = {n for n in kinds if n.name == "abs" and _is_absorbed(n.outputs[0], block, kinds)}
     for node in passed:
         del kinds[node]
@@ -84,7 +87,7 @@ def find(code: Code, variables: Sequence[int], role: str) -> Findings:
         for node in live
         if node in kinds
     }
-    rough = [(name, n) for n in live if n not in kinds and (name := _roughness(n, forms))]
+    rough = [(name, n) for n in live if n not in kinks and (name := _roughness(n, forms))]
     return Findings(block, sites, passed, rough)
 
 

@@ -5,11 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from internals import model_of
 from support import status_of
 
 import augpdg_jax as ap
 from augpdg_jax import Problem, Status
-from augpdg_jax._kinks import saddles
+from augpdg_jax._kinks import lifting, saddles
 
 TARGET = np.array([3.0, 0.4, -2.0])
 
@@ -331,3 +332,21 @@ def test_the_accelerators_path(no_machine_code):
     found = jax.jit(in_a_batch)(LANES)
     assert found.success.all()
     np.testing.assert_allclose(np.abs(found.x), [1, 0, 1, 1, 1], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda x: jax.scipy.linalg.expm(jnp.outer(x, x)).sum(),
+        lambda x: x[0] * jnp.maximum(jnp.floor(x[1]), 0),
+        lambda x: x[0] / jax.lax.stop_gradient(jnp.abs(x).max()),
+    ],
+)
+def test_a_kink_that_no_derivative_passes_through_is_not_rewritten(term):
+    assert lifting.examine(model_of(nearest(term), TARGET))[1] is None
+
+
+def test_a_largest_magnitude_without_a_derivative_keeps_its_abs():
+    size = lambda x: jax.lax.stop_gradient(jnp.abs(x).max())  # noqa: E731
+    found = ap.solve(nearest(lambda x: jnp.abs(x[2]) - 0.1 * x[1] * size(x - 9)), np.ones(3))
+    np.testing.assert_allclose(found.x, [3, 1.4, -1], atol=1e-7)
