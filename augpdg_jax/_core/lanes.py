@@ -51,3 +51,11 @@ def select_lanes(mask: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
         return jnp.where(jnp.expand_dims(mask, range(mask.ndim, a.ndim)), a, b)
 
     return jax.tree.map(leaf, chosen, otherwise)
+
+
+def for_each(function: Callable[..., PyTree], lanes: int, *arguments: PyTree) -> PyTree:
+    """`vmap` of the function over the first axis. A single lane is spared the tracing of that."""
+    if lanes != 1:
+        return jax.vmap(function, axis_size=lanes)(*arguments)
+    found = function(*jax.tree.map(lambda a: a[0], arguments))
+    return jax.tree.map(lambda a: a[None], found)

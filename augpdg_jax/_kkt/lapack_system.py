@@ -16,7 +16,7 @@ from jax import Array
 from .._compiler.native import function as native
 from .._compiler.native.primitives import reduce
 from .._core.arrays import PyTree
-from .._core.lanes import Shared
+from .._core.lanes import Shared, for_each
 from .._core.packing import Packed
 from .._linalg import dense
 from .._problem.model import Model
@@ -129,7 +129,7 @@ class LapackBackend(Backend):
             x, y = (jnp.zeros(layout.size, model.dtype) for layout in layouts)
             return self._joined(model, second_order(model, x, y, jnp.ones((), model.dtype))[1])
 
-        return jax.vmap(lane, axis_size=lanes)(own)
+        return for_each(lane, lanes, own)
 
     def evaluated(
         self,
@@ -152,8 +152,9 @@ class LapackBackend(Backend):
             diagonal = weight * matrices[: len(x) ** 2 : len(x) + 1]
             return Evaluation(matrices, _values(at, diagonal, lower, upper, x, y), weight)
 
-        each = jax.vmap(lane, in_axes=(0, 0, 1, 1, 1, 1, 1), out_axes=1)
-        return replace(system, given=each(own, constant, system.lower, system.upper, *request))
+        vectors = (a.T for a in (system.lower, system.upper, *request))
+        given = for_each(lane, system.lower.shape[1], own, constant, *vectors)
+        return replace(system, given=jax.tree.map(jnp.transpose, given))
 
     def _joined(self, model: Model, found: Matrices) -> Array:
         """The matrices as the `values` of `_linalg/dense.py`."""

@@ -95,14 +95,15 @@ def columns(product: Callable[[Array], PyTree], x: Array, size: int) -> PyTree:
     basis = jnp.eye(blocks * width, x.size, dtype=x.dtype).reshape(blocks, width, x.size)
     if x.size >= _FEWEST_TO_SELECT:
         product = for_unit_vectors(product, x)
-    found = jax.lax.map(jax.vmap(product), basis)
+    block = jax.vmap(product)
+    found = jax.lax.map(block, basis) if blocks > 1 else block(basis[0])
 
     def stacked(parts: Array) -> Array:
         # A factorisation wants its matrix stored by columns. XLA would pass that layout back to the
         # user's functions, where it makes the CPU's FFT fail. A flat array has only one layout, so
         # flattening stops that.
         flat = jax.lax.optimization_barrier(parts.ravel())
-        return flat.reshape(blocks * width, parts.shape[2])[: x.size]
+        return flat.reshape(blocks * width, parts.shape[-1])[: x.size]
 
     return jax.tree.map(stacked, found)
 
