@@ -10,7 +10,7 @@ from augpdg_jax._calls import inputs
 from augpdg_jax._core.lanes import split
 from augpdg_jax._core.solution import RUNNING
 from augpdg_jax._kkt.dense_system import DenseBackend
-from augpdg_jax._methods.interior_point import evaluation, initial, iteration
+from augpdg_jax._methods.interior_point import evaluation, initial, iteration, line_search, watchdog
 from augpdg_jax._methods.interior_point.lanes import choose
 from augpdg_jax._methods.interior_point.state import Event, replace
 
@@ -72,3 +72,13 @@ def test_the_regular_phase_says_that_it_is_stuck_and_does_not_restore():
 
 def test_a_start_outside_the_domain_is_reported():
     assert run([-6.0, 0.0], 0.0)[0] == Event.NONFINITE
+
+
+@pytest.mark.parametrize(("damping", "trusted"), [(0.0, True), (0.1, False)])
+def test_only_an_undamped_step_is_taken_on_trust(damping, trusted):
+    x0 = jnp.array([0.0, 0.5])
+    state = _run(x0, 0.0, {"restoring": False, "final": False, "target": 0.0}, 2)
+    due = replace(state, watchdog={"patience": 0}, regularisation={"damping": damping})
+    system = DenseBackend().system(*split(inputs.prepare(DISC, x0, 0.0, None)[0], False), 1, False)
+    here, due = evaluation.evaluate(system, 1e-8 * ONE, system.blank(), choose(ONE > 0, due, state))
+    assert watchdog.trusts(here, line_search.candidate(here, due), due).item() == trusted
