@@ -31,6 +31,9 @@ _LONGEST = 9000
 _LONGEST_CHAIN = 60
 # The names of the operations that end such a chain begin like this.
 _CHAIN_ENDS = ("bcoo_", "conv_", "cum", "dot_general", "fft", "reduce_", "scatter", "sort")
+_TINY_DERIVATIVE = (
+    2000  # An array is tiny if its derivatives by all variables are this few numbers.
+)
 _LIBRARY_SIZE = 4096  # XLA hands a reduction of this many entries or more to its kernel library.
 
 _FUSING_VERSION = (0, 10, 2)
@@ -95,6 +98,15 @@ def _kernels(program: Program, taped: bool) -> Options:
     return (("xla_cpu_use_fusion_emitters", False),) if wanted else ()
 
 
+@functools.lru_cache(32)
+def _vectors(program: Program) -> Options:
+    """Loops over tiny arrays gain nothing from vectors, which take a third of the compilation."""
+    operations = (e for code in program.code.values() for e in code.operations)
+    sizes = (math.prod(getattr(v.aval, "shape", ())) for e in operations for v in e.invars)
+    is_tiny = max(sizes, default=0) * program.variables.size <= _TINY_DERIVATIVE
+    return (("xla_cpu_prefer_vector_width", 64),) if is_tiny else ()
+
+
 def is_at_most(model: Model, numbers: int) -> bool:
     """Whether a model's variables, constraints and data total at most this many numbers."""
     return _is_small(model, numbers - model.size)
@@ -108,7 +120,7 @@ def quick_compilation(model: Model, optimised: bool, taped: bool = False) -> Opt
     if _VERSION[:2] not in _TESTED:
         return ()
     level = "xla_backend_optimization_level", int(optimised)
-    return _known(level, *_kernels(model.program, taped))
+    return _known(level, *_kernels(model.program, taped), *_vectors(model.program))
 
 
 def around_native_tiles(model: Model, taped: bool) -> Options:

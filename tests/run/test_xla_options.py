@@ -48,3 +48,11 @@ def test_the_derivatives_of_a_long_chain_are_not_fused(function, fused):
         return options.get("xla_disable_hlo_passes") != "fusion"
 
     assert (is_fused(taped=False), is_fused(taped=True)) == (fused, True)
+
+
+@pytest.mark.skipif(xla_cpu._VERSION[:2] not in xla_cpu._TESTED, reason="nothing is asked of XLA")
+@pytest.mark.parametrize(("points", "vectorised"), [(10, False), (10_000, True)])
+def test_only_long_arrays_are_worth_vector_code(points, vectorised):
+    problem = ap.Problem(lambda x: jnp.sum(jnp.sin(x[0] * jnp.linspace(0, 1, points))))
+    options = dict(xla_cpu.quick_compilation(model_of(problem, np.ones(3)), True))
+    assert ("xla_cpu_prefer_vector_width" not in options) == vectorised
