@@ -35,16 +35,31 @@ def first_order(model: Model, x: Array, y: Array, weight: Array) -> FirstOrder:
     return FirstOrder(objective, rows, gradient, residual)
 
 
-def second_order(model: Model, x: Array, y: Array, weight: Array) -> tuple[FirstOrder, Matrices]:
-    """Builds the matrices with one reverse-mode product per variable, so a `custom_vjp` works."""
+def second_order(
+    model: Model,
+    x: Array,
+    y: Array,
+    weight: Array,
+    is_refused: Callable[[FirstOrder], Array] | None = None,
+) -> tuple[FirstOrder, Matrices]:
+    """Builds the matrices with one reverse-mode product per variable, so a `custom_vjp` works.
+
+    If the point `is_refused` for its values alone, the matrices are left at zero.
+    """
 
     def residual(x: Array, y: Array) -> tuple[Array, FirstOrder]:
         found = first_order(model, x, y, weight)
         return found.residual, found
 
     _, pullback, found = jax.vjp(residual, x, y, has_aux=True)
-    product: Callable[[Array], tuple[Array, Array]] = model.guard_lagrangian(pullback)
-    hessian, transposed = columns(product, x, model.size)
+
+    def built() -> tuple[Array, Array]:
+        return columns(model.guard_lagrangian(pullback), x, model.size)
+
+    def zeros() -> tuple[Array, Array]:
+        return jnp.zeros((len(x), len(x)), x.dtype), jnp.zeros((len(x), len(y)), x.dtype)
+
+    hessian, transposed = jax.lax.cond(is_refused(found), zeros, built) if is_refused else built()
     # An active constraint's NaN must show, though the guard has hidden it.
     hidden = jnp.sum(jnp.where(y[None] != 0, transposed * 0, 0), axis=1)
     matrices = Matrices(finite_or(transposed.T, 0), finite_or(hessian, 0))

@@ -138,22 +138,33 @@ class LapackBackend(Backend):
         own: list[Array],
         constant: Array | None,
         request: tuple[Array, Array, Array],
+        refuses: Callable[[LapackSystem], Array],
     ) -> LapackSystem:
-        """The system with its functions evaluated at `request`, which is `(x, y, weight)`."""
+        """The system with its functions evaluated at `request`, which is `(x, y, weight)`.
+
+        A single lane is spared its matrices if the method `refuses` the point without them.
+        """
+        lanes = system.lower.shape[1]
 
         def lane(own: list[Array], constant: Array | None, *arrays: Array) -> Evaluation:
             model, (lower, upper, x, y, weight) = shared.fill(own), arrays
             point = x[: model.program.variables.size], y[: model.program.rows.size], weight[0]
-            if constant is None:
-                at, found = second_order(model, *point)
-                matrices, weight = self._joined(model, found), jnp.ones_like(weight)
-            else:
-                at, matrices = first_order(model, *point), constant
-            diagonal = weight * matrices[: len(x) ** 2 : len(x) + 1]
-            return Evaluation(matrices, _values(at, diagonal, lower, upper, x, y), weight)
+
+            def evaluation(at: FirstOrder, matrices: Array, weight: Array) -> Evaluation:
+                diagonal = weight * matrices[: len(x) ** 2 : len(x) + 1]
+                return Evaluation(matrices, _values(at, diagonal, lower, upper, x, y), weight)
+
+            def is_refused(at: FirstOrder) -> Array:
+                given = evaluation(at, jnp.zeros(self.matrices_length(model), x.dtype), weight)
+                return refuses(replace(system, given=jax.tree.map(lambda a: a[:, None], given)))
+
+            if constant is not None:
+                return evaluation(first_order(model, *point), constant, weight)
+            at, found = second_order(model, *point, is_refused if lanes == 1 else None)
+            return evaluation(at, self._joined(model, found), jnp.ones_like(weight))
 
         vectors = (a.T for a in (system.lower, system.upper, *request))
-        given = for_each(lane, system.lower.shape[1], own, constant, *vectors)
+        given = for_each(lane, lanes, own, constant, *vectors)
         return replace(system, given=jax.tree.map(jnp.transpose, given))
 
     def _joined(self, model: Model, found: Matrices) -> Array:

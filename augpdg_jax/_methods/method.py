@@ -107,6 +107,10 @@ class TileMethod(Method, abc.ABC):
         """Takes one pass, which evaluates the functions once."""
 
     @abc.abstractmethod
+    def refuses(self, system: System, tol: Array, matrices: Any, state: Any) -> Array:
+        """Whether `advance` is sure to refuse its point. Neither call then uses the matrices."""
+
+    @abc.abstractmethod
     def request(self, state: Any) -> tuple[Array, Array, Array]:
         """The arguments with which the next `advance` will call the system's `evaluate`."""
 

@@ -118,7 +118,12 @@ class Relay(Lockstep):
 
         def one_pass(carry: PyTree) -> PyTree:
             (request, outcome), packed, count = carry
-            given = backend.evaluated(system, *models, constant, request)
+
+            def refuses(given: System) -> Array:
+                found, _ = given.call(_refusal, (self.method,), settings.tol, memory=packed)
+                return found[0, 0] > 0
+
+            given = backend.evaluated(system, *models, constant, request, refuses)
             limits = settings.tol, settings.max_steps
             new = given.call(_one_pass, (self.method,), *limits, memory=packed)
             return *new, count.after(outcome, few_running)
@@ -203,6 +208,10 @@ def _first_request(
 ) -> PyTree:
     state = _resumed(method, system, settings, stored)
     return (method.request(state), method.outcome(state)), state, True
+
+
+def _refusal(method: TileMethod, system: System, tol: Array, state: _HasStatus) -> PyTree:
+    return method.refuses(system, tol, system.blank(), state).astype(tol.dtype), state, False
 
 
 def _one_pass(

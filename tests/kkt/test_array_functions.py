@@ -139,3 +139,29 @@ def test_array_derivatives_give_every_status(without, request):
     names = [Status(s).name for s in found.status.tolist()]
     assert names == ["SOLVED", "INFEASIBLE", "UNBOUNDED", "NONFINITE"]
     np.testing.assert_allclose(found.x[0], [0.5, 1], atol=1e-8)
+
+
+@pytest.mark.usefixtures("no_tape")
+def test_a_refused_trial_costs_no_second_derivatives():
+    passes = {1: 0, 2: 0}
+
+    def counting(order):
+        """The identity, which counts the pullbacks of this order through it."""
+
+        def backward(_, slope):
+            jax.debug.callback(lambda: passes.update({order: passes[order] + 1}))
+            return (counting(2)(slope) if order == 1 else slope,)
+
+        same = jax.custom_vjp(lambda x: x)
+        same.defvjp(lambda x: (x, None), backward)
+        return same
+
+    def slope(x):  # Newton's step on this function overshoots by far.
+        return jnp.sqrt(1 + x**2)
+
+    found = ap.solve(Problem(lambda x: slope(counting(1)(x))), 30.0)
+    jax.effects_barrier()
+    assert_solved(found, 0.0, 1e-7)
+    assert found.steps <= passes[2] <= found.steps + 3 < passes[1]
+    among_others = ap.solve_batch(Problem(slope), np.full(4, 30.0))
+    np.testing.assert_array_equal(among_others.steps, found.steps)

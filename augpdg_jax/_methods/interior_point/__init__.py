@@ -43,6 +43,9 @@ class InteriorPoint(TileMethod):
     ) -> tuple[AnyMatrices, State]:
         return iteration.advance(system, tol, max_steps, matrices, state)
 
+    def refuses(self, system: System, tol: Array, matrices: AnyMatrices, state: State) -> Array:
+        return iteration.only_backtracks(*evaluation.evaluate(system, tol, matrices, state))
+
     def request(self, state: State) -> tuple[Array, Array, Array]:
         return evaluation.request(evaluation.point(state), state)
 

@@ -53,6 +53,14 @@ def within_phase(here: Evaluation, max_steps: Array, state: State) -> State:
     return _without_a_step(here, phase, if_any(stepping, step, state))
 
 
+def only_backtracks(here: Evaluation, state: State) -> Array:
+    """Whether this pass will do nothing but shorten a regular step, which needs no matrices."""
+    trial = line_search.candidate(here, state)
+    refused = ~line_search.accepts(here, trial, state) & ~watchdog.trusts(here, trial, state)
+    usual = (state.phase == Phase.BARRIER) & ~state.scaling.has_remote
+    return usual & refused & (line_search.backtrack(here, state).event == Event.NONE)
+
+
 @sparing_branches()
 def _advance_with_one_branch(
     system: System, tol: Array, max_steps: Array, matrices: AnyMatrices, state: State
