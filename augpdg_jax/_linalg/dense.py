@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from .._compiler.native import lapack
-from .._compiler.native.builder import Buffer, Builder, Index, Vector
+from .._compiler.native.builder import Builder
 from .._compiler.native.primitives import kernel
+from .._compiler.native.values import Buffer, Index, Vector
 from .sparse_matrix import in_form
 
 # With this many variables, a dense factorisation takes about a tenth of a second.

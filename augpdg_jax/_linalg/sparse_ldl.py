@@ -17,9 +17,10 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from .._compiler.native.builder import Buffer, Builder, Index
+from .._compiler.native.builder import Builder
 from .._compiler.native.primitives import kernel
 from .._compiler.native.tables import grouped, table
+from .._compiler.native.values import Buffer, Index
 from .._core.entries import Entries
 from .ordering import factor_pattern, minimum_degree
 from .sparse_matrix import Table

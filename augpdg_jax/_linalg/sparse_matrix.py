@@ -6,9 +6,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._compiler.native.builder import Buffer, Builder, Vector
+from .._compiler.native.builder import Builder
 from .._compiler.native.primitives import kernel
 from .._compiler.native.tables import grouped, table
+from .._compiler.native.values import Buffer, Vector
 from .._core.entries import Entries
 
 #: An array of indices. It is built with NumPy, and is traced when a kernel is called with it.

@@ -110,6 +110,12 @@ def overwritten_operands(reduce, a, b, c, s):
     )
 
 
+def a_count_in_a_branch(_, a, b, c, s):
+    """A branch is compiled apart, and must still see what was computed across the lanes."""
+    count = jnp.sum(s > 0, dtype=a.dtype) / s.shape[1]
+    return lax.cond(jnp.any(s < 0), lambda: a - count, lambda: b * count), count * c
+
+
 def no_passes(_, a, b, c, s):
     return lax.while_loop(lambda v: jnp.any(v[1] < 0), lambda v: (v[0] * 2, v[1] + 1), (c + 1, s))
 
@@ -123,6 +129,7 @@ PROGRAMS = [
     nested_loops,
     branches,
     overwritten_operands,
+    a_count_in_a_branch,
     no_passes,
 ]
 

@@ -1,8 +1,4 @@
-"""Writes a kernel's LLVM code from Python that reads like the loop itself.
-
-A kernel sees two kinds of buffer. A table holds integers that all lanes share. An array has the
-shape `[entries, lanes]`, and one entry is one vector, so each operation serves every lane.
-"""
+"""Writes a kernel's LLVM code from Python that reads like the loop itself."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
@@ -12,181 +8,7 @@ import numpy as np
 from llvmlite import ir
 
 from . import machine
-
-INDEX, ENTRY, POINTER = ir.IntType(64), ir.IntType(32), ir.IntType(8).as_pointer()
-
-
-class _Splat(ir.Constant):
-    """A constant vector in LLVM's short form, which is much quicker to print and to parse."""
-
-    def __init__(self, kind: Any, number: Any) -> None:
-        self.type, self.constant = kind, number
-
-    def get_reference(self) -> str:
-        return f"splat ({self.constant})"
-
-
-class _WholeStore(ir.StoreInstr):
-    """LLVM would make a masked store of a `where`, which some processors take 20 cycles over."""
-
-    def descr(self, text: list[str]) -> None:
-        super().descr(text)
-        text[-1] = text[-1].replace("store", "store volatile", 1)
-
-
-class _FreshLoad(ir.LoadInstr):
-    """LLVM would merge two loads of one place, and then copy the value to the stack in between."""
-
-    def descr(self, text: list[str]) -> None:
-        super().descr(text)
-        text[-1] = text[-1].replace("load", "load volatile", 1)
-
-
-def _hidden(code: Any, value: Any) -> Any:
-    """The same value, passed through empty assembly code so that LLVM takes it for a new one."""
-    kind = ir.FunctionType(value.type, [value.type])
-    same = code.asm(kind, "", "=r,0", [value], side_effect=False)
-    same.attributes.add("readnone")
-    return same
-
-
-def _is_zero(vector: "Vector") -> bool:
-    """Whether this is the constant zero, without a minus sign."""
-    return isinstance(vector.value, _Splat) and repr(vector.value.constant.constant) == "0.0"
-
-
-class Index:
-    """An integer that all lanes share."""
-
-    def __init__(self, builder: "Builder", value: Any) -> None:
-        self.builder, self.value = builder, value
-
-    def _apply(self, name: str, other: "Index | int") -> "Index":
-        value = getattr(self.builder.code, name)(self.value, self.builder.index(other))
-        return Index(self.builder, value)
-
-    def opaque(self) -> "Index":
-        """LLVM will not trade this loop counter for a pointer into each array.
-
-        In a loop over many arrays, its search for those takes long and gains nothing.
-        """
-        return Index(self.builder, _hidden(self.builder.code, self.value))
-
-    def __add__(self, other: "Index | int") -> "Index":
-        return self._apply("add", other)
-
-    def __sub__(self, other: "Index | int") -> "Index":
-        return self._apply("sub", other)
-
-    def __mul__(self, other: "Index | int") -> "Index":
-        return self._apply("mul", other)
-
-    def __divmod__(self, other: int) -> tuple["Index", "Index"]:
-        """Neither number may be negative."""
-        return self._apply("udiv", other), self._apply("urem", other)
-
-    def __lt__(self, other: "Index | int") -> Any:
-        return self.builder.code.icmp_signed("<", self.value, self.builder.index(other))
-
-
-class Vector:
-    """One number for each lane."""
-
-    def __init__(self, builder: "Builder", value: Any) -> None:
-        self.builder, self.value = builder, value
-
-    def _apply(self, name: str, other: "Vector | float") -> "Vector":
-        emit = getattr(self.builder.code, name)
-        return Vector(self.builder, emit(self.value, self.builder.vector(other).value))
-
-    def __add__(self, other: "Vector | float") -> "Vector":
-        return self._apply("fadd", other)
-
-    def __sub__(self, other: "Vector | float") -> "Vector":
-        return self._apply("fsub", other)
-
-    def __mul__(self, other: "Vector | float") -> "Vector":
-        return self._apply("fmul", other)
-
-    def __truediv__(self, other: "Vector | float") -> "Vector":
-        return self._apply("fdiv", other)
-
-    def __neg__(self) -> "Vector":
-        return Vector(self.builder, self.builder.code.fneg(self.value))
-
-    def __abs__(self) -> "Vector":
-        return self.builder.intrinsic("fabs", self)
-
-    def compare(self, relation: str, other: "Vector | float") -> Any:
-        """A mask for `Builder.where`. As in NumPy, NaN satisfies only `!=`."""
-        code = self.builder.code
-        emit = code.fcmp_unordered if relation == "!=" else code.fcmp_ordered
-        return emit(relation, self.value, self.builder.vector(other).value)
-
-
-class Buffer:
-    """A table, whose entries are `Index`es, or an array, whose entries are `Vector`s."""
-
-    def __init__(self, builder: "Builder", data: Any, length: Any, is_table: bool) -> None:
-        self.builder, self.is_table, self.length = builder, is_table, Index(builder, length)
-        self.data = builder.code.bitcast(data, (ENTRY if is_table else builder.lanes).as_pointer())
-
-    def _address(self, index: Index | int) -> Any:
-        if isinstance(index, int) and index == 0:
-            return self.data
-        return self.builder.code.gep(self.data, [self.builder.index(index)], inbounds=True)
-
-    def __getitem__(self, index: Index | int) -> Any:
-        builder = self.builder
-        value = builder.code.load(self._address(index), align=4)
-        if self.is_table:
-            return Index(builder, builder.code.sext(value, INDEX))
-        return Vector(builder, value)
-
-    def afresh(self, index: Index | int) -> Vector:
-        """An array's entry, read from memory at this very point of the code."""
-        vector = self[index]
-        vector.value.__class__ = _FreshLoad
-        return vector
-
-    def __setitem__(self, index: Index | int, value: Vector | float) -> None:
-        builder = self.builder
-        store = builder.code.store(builder.vector(value).value, self._address(index), align=4)
-        store.__class__ = _WholeStore
-
-    def part(self, start: Index | int, length: Index) -> "Buffer":
-        return Buffer(self.builder, self._address(start), length.value, self.is_table)
-
-    def in_a_register(self) -> "Buffer":
-        """The same buffer, for one loop. LLVM would read a long-lived address anew in each pass."""
-        data = _hidden(self.builder.code, self.data)
-        return Buffer(self.builder, data, self.length.value, self.is_table)
-
-    def after(self, offset: Index | int, builder: "Builder") -> "Buffer":
-        """The memory that begins so many bytes later, as an array of `builder`'s vectors."""
-        code = builder.code
-        start = code.gep(code.bitcast(self.data, POINTER), [builder.index(offset)], inbounds=True)
-        return Buffer(builder, start, self.length.value, False)
-
-    def viewed_by(self, builder: "Builder") -> "Buffer":
-        """The same memory, as an array of another builder's vectors. The length is not adapted."""
-        return Buffer(builder, self.data, self.length.value, False)
-
-
-class Variable:
-    """A vector that a loop may change. It lives in registers."""
-
-    def __init__(self, builder: "Builder", value: Vector | float) -> None:
-        with builder.code.goto_entry_block():
-            self._address = builder.code.alloca(builder.lanes)
-        self._builder = builder
-        self.set(value)
-
-    def get(self) -> Vector:
-        return Vector(self._builder, self._builder.code.load(self._address))
-
-    def set(self, value: Vector | float) -> None:
-        self._builder.code.store(self._builder.vector(value).value, self._address)
+from .values import ENTRY, INDEX, Buffer, Index, Splat, Variable, Vector
 
 
 class Builder:
@@ -238,7 +60,7 @@ class Builder:
             return value
         with np.errstate(over="ignore"):
             number = self.scalar(float(self.dtype.type(value)))
-        return Vector(self, _Splat(self.lanes, number))
+        return Vector(self, Splat(self.lanes, number))
 
     def spread(self, scalar: Any) -> Vector:
         one = self.code.insert_element(self.vector(0).value, scalar, ENTRY(0))
@@ -275,7 +97,7 @@ class Builder:
 
     def mask(self, condition: Any) -> Vector:
         """A comparison's result in a form that can be stored, and that processors select by."""
-        return Vector(self, self.code.bitcast(self.code.sext(condition, self._bits), self.lanes))
+        return Vector(self, self.code.sext(condition, self._bits))
 
     def holds(self, mask: Vector) -> Any:
         """The inverse of `mask`."""
@@ -285,8 +107,7 @@ class Builder:
         return self.code.icmp_signed("<", bits, self._bits(None))
 
     def bitwise(self, name: str, a: Vector, b: Vector) -> Vector:
-        bits = getattr(self.code, name)(self._bits_of(a), self._bits_of(b))
-        return Vector(self, self.code.bitcast(bits, self.lanes))
+        return Vector(self, getattr(self.code, name)(self._bits_of(a), self._bits_of(b)))
 
     def logical(self, name: str, a: Vector, b: Vector) -> Vector:
         """As `bitwise`, for two masks. Where they have registers of their own, they stay there."""
@@ -298,11 +119,7 @@ class Builder:
         return self.logical("xor", mask, self.mask(self.truth(True)))
 
     def _bits_of(self, vector: Vector) -> Any:
-        """A vector that was made from bits gives those back, which keeps LLVM's input short."""
-        value = vector.value
-        if getattr(value, "opname", "") == "bitcast" and value.operands[0].type == self._bits:
-            return value.operands[0]
-        return self.code.bitcast(value, self._bits)
+        return self.code.bitcast(vector.held, self._bits)
 
     def any(self, condition: Any) -> Any:
         bits = self.code.bitcast(condition, ir.IntType(self.width))
@@ -310,11 +127,6 @@ class Builder:
 
     def variable(self, value: Vector | float) -> Variable:
         return Variable(self, value)
-
-    def local(self) -> Buffer:
-        """An array of one entry, on the stack."""
-        with self.code.goto_entry_block():
-            return Buffer(self, self.code.alloca(self.lanes), INDEX(1), False)
 
     def range(
         self,
@@ -386,14 +198,16 @@ class Builder:
 
     def maximum(self, a: Vector, b: Vector) -> Vector:
         """NaN if either is."""
-        a, b = (b, a) if isinstance(a.value, _Splat) else (a, b)  # A constant needs no NaN test.
+        a, b = (b, a) if a.number is not None else (a, b)
         return self._or_nan(b, self.where(b.compare(">", a), b, a))
 
     def minimum(self, a: Vector, b: Vector) -> Vector:
-        a, b = (b, a) if isinstance(a.value, _Splat) else (a, b)
+        a, b = (b, a) if a.number is not None else (a, b)
         return self._or_nan(b, self.where(b.compare("<", a), b, a))
 
     def _or_nan(self, test: Vector, value: Vector) -> Vector:
+        if test.number is not None and not np.isnan(test.number):
+            return value
         is_nan = test.compare("!=", test)
         if machine.has_mask_registers():
             return self.where(is_nan, test, value)
@@ -407,7 +221,7 @@ class Builder:
         normal = (power * 0 + power).compare(">", 0)
         fraction = self.bitwise("or_", self.bitwise("xor", a, power), self.vector(1))
         # In the last places of 2**nmant, an integer is added to that number.
-        shift = _Splat(bits, bits.element(limits.nmant))
+        shift = Splat(bits, bits.element(limits.nmant))
         biased = code.bitcast(code.lshr(code.bitcast(power.value, bits), shift), self.lanes)
         base = 2.0**limits.nmant
         exponent = self.bitwise("or_", Vector(self, biased), self.vector(base))
@@ -419,7 +233,7 @@ class Builder:
         limits, bits = np.finfo(self.dtype), self._bits
         # Added to 2**nmant, the biased exponent stands in the last bits, and is shifted into place.
         biased = exponent + (2.0**limits.nmant + limits.maxexp - 1)
-        shift = _Splat(bits, bits.element(limits.nmant))
+        shift = Splat(bits, bits.element(limits.nmant))
         shifted = self.code.shl(self.code.bitcast(biased.value, bits), shift)
         return Vector(self, self.code.bitcast(shifted, self.lanes))
 
@@ -454,3 +268,8 @@ class Builder:
         if name not in module.globals:
             ir.Function(module, ir.FunctionType(kind, [kind] * len(values)), name)
         return self.code.call(module.globals[name], values)
+
+
+def _is_zero(vector: Vector) -> bool:
+    """Whether this is the constant zero, without a minus sign."""
+    return repr(vector.number) == "0.0"

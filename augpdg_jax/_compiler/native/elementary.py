@@ -10,7 +10,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from .builder import Builder, Vector
+from .builder import Builder
+from .values import Vector
 
 _PI = Fraction("3.141592653589793238462643383279502884197169399375105820974944")
 _LOG_2 = Fraction("0.693147180559945309417232121458176568075500134360255254120680")

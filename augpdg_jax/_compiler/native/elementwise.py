@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .builder import Builder, Vector
+from .builder import Builder
+from .values import Vector
 
 #: These operations are quicker to repeat than to store and load.
 CHEAP = frozenset("abs and convert_element_type eq ge gt le lt ne neg not or".split())  # noqa: SIM905

@@ -9,7 +9,8 @@ import numpy as np
 from llvmlite import ir
 
 from . import machine, threads
-from .builder import ENTRY, INDEX, POINTER, Buffer, Builder
+from .builder import Builder
+from .values import ENTRY, INDEX, POINTER, Buffer
 
 # The version of XLA's `xla/ffi/api/c_api.h` that the byte offsets below were read from. The handler
 # states it, so an XLA whose structures differ refuses the handler and does not call it.

@@ -24,9 +24,10 @@ from ..._core.memory import without_garbage_collection
 from ..._core.packing import Packed, as_tiles, from_tiles
 from ..tracing.code import trace
 from . import ffi, machine, stored, threads
-from .builder import Buffer, Builder, Index, Vector
+from .builder import Builder
 from .fusion import Arrays, Node, Store, Value, stores
 from .translate import Translator
+from .values import Buffer, Index, Vector
 
 # A tile has this many lanes. More lanes share the cost of each instruction, but overflow the cache
 # sooner.
@@ -174,18 +175,18 @@ def _compile(
         strip = Builder(k.code, dtype, math.gcd(width, lanes))
         arrays = Arrays(strip, lengths, buffers[-1])
         inputs, outputs = buffers[:given], buffers[given + bool(packed) : -1]
-        sizes = [arrays.lengths[shape.shape[0]] for shape in shapes[given:]]
-        inputs += _parts(outputs[-1], sizes)
+        inputs += _parts(outputs[-1], [arrays.lengths[a.shape[0]]() for a in shapes[given:]])
+        inputs = tuple(
+            arrays.frame.buffer(buffer, arrays.lengths[_length(shape)])
+            for shape, buffer in zip(shapes, inputs, strict=True)
+        )
         arguments = [_argument(strip, *pair) for pair in zip(shapes, inputs, strict=True)]
         translator = Translator(arrays)
         *values, keep = translator.run(code.body, arguments, [])
-        # The addresses of the memory's parts are computed again, which is cheaper than holding them
-        # in registers.
+        written = outputs[: len(results)] + inputs[given:]
         places = [
             Store(a.shape[0] if a.ndim == 2 else 1, buffer)
-            for a, buffer in zip(
-                described, outputs[: len(results)] + _parts(outputs[-1], sizes), strict=False
-            )
+            for a, buffer in zip(described, written, strict=False)
         ]
         targets, state = list(zip(places, values, strict=True)), values[len(results) :]
         arrays.assign(targets[: len(results)], [*state, keep])
@@ -201,6 +202,10 @@ def _compile(
     return stored.Compiled(handler, code.output.tree(described)[0], used)
 
 
+def _length(shape: jax.ShapeDtypeStruct) -> int:
+    return shape.shape[0] if shape.ndim else 1
+
+
 def _parts(whole: Buffer, sizes: list[Index]) -> tuple[Buffer, ...]:
     starts = itertools.accumulate(sizes, initial=whole.builder.shared(whole.builder.index(0)))
     return tuple(map(whole.part, starts, sizes))
@@ -210,7 +215,7 @@ def _argument(k: Builder, shape: jax.ShapeDtypeStruct, buffer: Buffer) -> Value:
     def as_mask(value: Vector) -> Vector:
         return k.mask(value.compare("!=", 0))
 
-    length = shape.shape[0] if shape.ndim else 1
+    length = _length(shape)
     if _is_shared_mask(shape):
         return Node(length, None, lambda i: k.shared_mask(buffer[i]), cheap=True, given=True)
     node = Node(length, Store(length, buffer, writable=False))

@@ -9,7 +9,9 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from .builder import Buffer, Builder, Index, Vector
+from .builder import Builder
+from .frame import Frame
+from .values import Buffer, Index, Vector
 
 
 @dataclass(eq=False)
@@ -63,7 +65,11 @@ class Arrays:
 
     def __init__(self, strip: Builder, lengths: dict[int, Index], workspace: Buffer) -> None:
         self.strip, self.tile, self._workspace = strip, workspace.builder, workspace
-        self.lengths = {1: self.tile.shared(self.tile.index(1)), **lengths}
+        self.frame = Frame(self.tile)
+        with self.tile.prologue():
+            #: Each function emits the real length that a stand-in has.
+            self.lengths = {key: self.frame.index(length) for key, length in lengths.items()}
+        self.lengths[1] = lambda: self.tile.shared(self.tile.index(1))
         self.allocated: list[Store] = []
         # These stores are kept for the results of the loops and branches that are being emitted.
         self.reserved: list[Store] = []
@@ -88,9 +94,10 @@ class Arrays:
 
     def _memory(self, length: int) -> Buffer:
         if length == 1:
-            return self.tile.local()
-        start, self._end = self._end, self.lengths[length] + self._end
-        return self._workspace.part(start, self.lengths[length])
+            return self.frame.scalar()
+        size = self.lengths[length]()
+        start, self._end = self._end, size + self._end
+        return self.frame.buffer(self._workspace.part(start, size), self.lengths[length])
 
     def compute(
         self, roots: Sequence[Value], live: list[Value], reductions: Sequence[tuple[str, Node]] = ()
@@ -99,6 +106,8 @@ class Arrays:
         wanted = [*roots, *(node for _, node in reductions)]
         self._hoist(wanted, [*wanted, *live])
         work = dict.fromkeys(node for node in reachable(wanted) if not (node.store or node.given))
+        if not (work or reductions):
+            return []
         kept = dict.fromkeys(node for node in roots if isinstance(node, Node) and node in work)
         later = reachable(live, lambda node: node not in kept and (node not in work or node.cheap))
         kept |= dict.fromkeys([node for node in later if node in work and not node.cheap])
@@ -113,11 +122,11 @@ class Arrays:
 
     def _in_place(self, kept: dict[Node, None], live: list[Value]) -> dict[Node, Store]:
         """Lets arrays overwrite operands that their loop reads for the last time."""
-        busy = {node.store for node in reachable(live, lambda node: node not in kept)}
-        chosen: dict[Node, Store] = {}
+        arrays, chosen = [node for node in kept if node.length > 1], dict[Node, Store]()
+        busy = {node.store for node in reachable(live if arrays else [], lambda n: n not in kept)}
         # A direct operand comes first, so that a masked update stays in its old value's store.
         for is_direct in (True, False):
-            for node in (node for node in kept if node.length > 1):
+            for node in arrays:
                 for read in node.operands if is_direct else reachable([node]):
                     store = read.store if isinstance(read, Node) else None
                     if node in chosen or not store or store in busy or not store.writable:
@@ -162,29 +171,30 @@ class Arrays:
     def _positions(self, length: int, used: Iterable[Store]) -> Iterator["_Position"]:
         """An array's strips lie one after another, so a single loop runs over them all."""
         strip, entry = (k.width * k.dtype.itemsize for k in (self.strip, self.tile))
-        arrays = {store: store.buffer.in_a_register() for store in used if store.length > 1}
-        end = self.lengths[length] * entry
-        is_loop = length > 1 or strip < entry
-        for offset in self.tile.range(0, end, step=strip) if is_loop else [end * 0]:
-            yield _Position(self.strip, arrays, offset.opaque(), entry)
+        arrays = {store: store.buffer.viewed_by(self.strip) for store in used}
+        if length == 1 and strip == entry:
+            yield _Position(self.strip, arrays, 0, 0, 0)
+            return
+        for counter in self.tile.range(0, self.lengths[length]() * entry, step=strip):
+            offset = counter.opaque()
+            index, within = divmod(offset, entry)
+            yield _Position(self.strip, arrays, index, offset, within if strip < entry else 0)
 
 
+@dataclass
 class _Position:
     """One strip of one entry, in the body of a loop."""
 
-    def __init__(
-        self, strip: Builder, arrays: dict[Store, Buffer], offset: Index, entry: int
-    ) -> None:
-        """The strip lies `offset` bytes into each of the `arrays`. An entry has `entry` bytes."""
-        self.strip, self._arrays, self._offset = strip, arrays, offset
-        self.index, within = divmod(offset, entry)
-        self._within = within if entry > strip.width * strip.dtype.itemsize else 0
-        self._known: dict[Node, Vector] = {}
+    strip: Builder
+    arrays: dict[Store, Buffer]  # Their addresses were fetched before the loop.
+    index: Index | int  # This is the entry's number.
+    offset: Index | int  # The strip lies so many bytes into an array.
+    within: Index | int  # It lies so many bytes into its entry, and into a scalar.
+    _known: dict[Node, Vector] = field(default_factory=dict)
 
     def _place(self, store: Store) -> Buffer:
-        if store.length == 1:
-            return store.buffer.after(self._within, self.strip)
-        return self._arrays[store].after(self._offset, self.strip)
+        buffer = self.arrays.get(store, store.buffer)
+        return buffer.viewed_by(self.strip, self.offset if store.length > 1 else self.within)
 
     def read(self, store: Store) -> Vector:
         return self._place(store)[0]

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from .builder import INDEX, POINTER, Buffer, Builder, Index
+from .builder import Builder
+from .values import INDEX, POINTER, Buffer, Index
 
 _PREFIX = "augpdg_scipy_"  # The prefix avoids a clash with any other BLAS in the process.
 

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from . import ffi, machine
-from .builder import Buffer, Builder
+from .builder import Builder
+from .values import Buffer
 
 
 def obstacle() -> str:

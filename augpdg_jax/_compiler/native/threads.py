@@ -5,7 +5,8 @@ import os
 from llvmlite import ir
 
 from ..._core import container
-from .builder import ENTRY, INDEX, POINTER, Builder
+from .builder import Builder
+from .values import ENTRY, INDEX, POINTER
 
 # The threads share one job. The constants below number its fields.
 _JOB = ir.LiteralStructType([POINTER, INDEX, INDEX, INDEX])

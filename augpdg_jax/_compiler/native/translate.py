@@ -11,8 +11,8 @@ from jax.extend.core import Literal
 from ..tracing import walk
 from ..tracing.walk import Body
 from . import elementwise, primitives
-from .builder import Vector
 from .fusion import Arrays, Node, Store, Value, stores
+from .values import Vector
 
 # These operations leave a value as it is. Those that change a shape may be applied only to a value
 # with one scalar for each lane.
@@ -110,6 +110,8 @@ class Translator:
             return [self._across_lanes(name, self._as_array(equation.invars[0], inputs[0]), live)]
         if name not in ("cond", "while"):
             raise NotImplementedError(f"a native function cannot use the operation {name}")
+        # A branch is a function of its own, so it can read only constants and what is stored.
+        inputs = [*inputs[:1], *map(_storable, inputs[1:])]
         self.arrays.compute(inputs, live)
         return (self._cond if name == "cond" else self._while)(equation, inputs, live)
 
@@ -184,6 +186,7 @@ class Translator:
         busy, taken = stores(live), stores([*operands, *live])
         places = [self._place(*p, busy, taken) for p in zip(equation.outvars, olds, strict=True)]
         cases = [functools.partial(self._into, places, body, operands, live) for body in branches]
+        cases[:-1] = [functools.partial(self.arrays.frame.apart, case) for case in cases[:-1]]
         self.k.switch(self.k.first_lane(self._uniform(inputs[0], live)), cases)
         return _read(places)
 
@@ -207,3 +210,8 @@ class Translator:
 
 def _read(places: Sequence[Store]) -> list[Value]:
     return [Node(place.length, place) for place in places]
+
+
+def _storable(value: Value) -> Value:
+    is_computed = isinstance(value, Vector) and value.number is None
+    return Node(1, None, lambda _, same: same, [value]) if is_computed else value

@@ -10,7 +10,8 @@ import numpy as np
 import scipy.special
 
 from ..native import elementary
-from ..native.builder import Builder, Vector
+from ..native.builder import Builder
+from ..native.values import Vector
 
 
 class Operation(NamedTuple):

@@ -19,7 +19,8 @@ from jax import Array
 
 from ..._core.arrays import PyTree
 from ..native import ffi, machine, threads
-from ..native.builder import Buffer, Builder, Index, Vector
+from ..native.builder import Builder
+from ..native.values import Buffer, Index, Vector
 from ..tracing.cache import Cache
 from .operations import CODES, OPERATIONS
 from .recurrence import Block, Recurrence

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ..native.builder import Buffer, Builder, Index
+from ..native.builder import Builder
 from ..native.primitives import kernel
 from ..native.tables import table
+from ..native.values import Buffer, Index
 from .operations import CODES, OPERATIONS, Operation
 
 # A tape's code has a row for each instruction, with the slots of its result and three operands.

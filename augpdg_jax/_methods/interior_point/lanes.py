@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 Tree = TypeVar("Tree")
@@ -51,14 +52,19 @@ def choose(lanes: Array, new: Tree, old: Tree) -> Tree:
     """Takes `new` in these lanes and `old` in the others. A leaf that both share is untouched."""
 
     def leaf(new: Array, old: Array) -> Array:
-        return old if new is old else jnp.where(lanes, jnp.asarray(new, old.dtype), old)
+        return old if new is old else jnp.where(lanes, _like(new, old), old)
 
     return jax.tree.map(leaf, new, old)
 
 
+def _like(new: Any, old: Array) -> Any:
+    """NumPy converts a plain number, which saves JAX the tracing of that."""
+    return new.astype(old.dtype) if isinstance(new, Array) else np.asarray(new, old.dtype)
+
+
 def cases(old: Tree, *options: tuple[Array, Tree], otherwise: Tree) -> Tree:
     """Takes the first option whose condition holds in each lane. Each is a changed `old`."""
-    new = choose(jnp.bool(True), otherwise, old)
+    new = jax.tree.map(lambda new, old: old if new is old else _like(new, old), otherwise, old)
     for condition, option in reversed(options):
         new = choose(condition, option, new)
     return new
