@@ -21,7 +21,7 @@ def is_traced(tree: PyTree) -> bool:
 
 def is_readable(array: Any) -> bool:
     """Whether this process can read the array's value now."""
-    return not is_traced(array) and getattr(array, "is_fully_addressable", True)
+    return not isinstance(array, jax.core.Tracer) and getattr(array, "is_fully_addressable", True)
 
 
 def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:

@@ -24,9 +24,10 @@ from .state import Course, Round
 # The solve gives up after more than this many rounds that bring no lower point. A failed round
 # counts twice, since a solved one is shorter, and its penalties are on their way to being exact.
 _MOST_SETBACKS = 10
-# If some operation cannot be rewritten, that is the likely cause, and more rounds would only crawl
-# along it. A failed round then counts even if it brings a lower point.
-_MOST_UNLIFTABLE_SETBACKS = 3
+# If a round fails and some operation cannot be rewritten, that is the likely cause, and more rounds
+# would only crawl along it. The solve then gets so many steps in all, of which the first rewritten
+# round is sure of a quarter.
+_UNLIFTABLE_STEPS = 200
 # A round that only checks a point gets this many steps, since the stopping test may need a few.
 _CHECKING_STEPS = 2
 # A warm start takes its scales from a solution, whose tiny entries can mislead. So a warm round
@@ -43,6 +44,7 @@ class Decision(NamedTuple):
     status: Array  # The status to report if the solve ends here.
     setbacks: Array
     tried_written: Array
+    steps_left: Array
 
 
 def following(
@@ -124,19 +126,33 @@ def within_limits(
     tried_written = old.tried_written | (old.round == Round.WRITTEN)
     # Before the solve gives up, the problem is tried once as it was written.
     last_resort = jnp.where(tried_written, Round.DONE, Round.WRITTEN)
-    most = _MOST_UNLIFTABLE_SETBACKS if lifting.written.unliftable else _MOST_SETBACKS
-    chosen = jnp.where(~final & (setbacks > most), last_resort, wanted)
-    exhausted = ~final & has_run & (found.steps >= max_steps) & (chosen != Round.CHECK)
-    chosen = jnp.where(exhausted, Round.DONE, chosen).astype(jnp.int32)
-    status = first((exhausted, Status.MAX_STEPS), (final, found.status), otherwise=Status.STALLED)
-    return Decision(chosen, status, setbacks, tried_written)
+    chosen = jnp.where(~final & (setbacks > _MOST_SETBACKS), last_resort, wanted)
+    left = max_steps - found.steps
+    exhausted = has_run & (left <= 0)
+    if lifting.written.unliftable:
+        left = jnp.where(setbacks > 1, jnp.minimum(left, _unliftable_steps(old, found)), left)
+    spent = ~final & has_run & (left <= 0) & (chosen != Round.CHECK)
+    chosen = jnp.where(spent, Round.DONE, chosen).astype(jnp.int32)
+    status = first(
+        (spent & exhausted, Status.MAX_STEPS),
+        (final & (exhausted | (found.status != Status.MAX_STEPS)), found.status),
+        otherwise=Status.STALLED,
+    )
+    return Decision(chosen, status, setbacks, tried_written, left)
+
+
+def _unliftable_steps(old: Course, found: Solution) -> Array:
+    left = jnp.maximum(_UNLIFTABLE_STEPS - found.steps, 0)
+    never_lifted = (old.round == Round.WRITTEN) & ~jnp.any(old.modes.side != 0)
+    return jnp.maximum(left, never_lifted * _UNLIFTABLE_STEPS // 4)
 
 
 def step_limits(
-    lifting: Lifting, decision: Decision, warm: Array, on_trial: Array, steps_left: Array
+    lifting: Lifting, decision: Decision, warm: Array, on_trial: Array
 ) -> tuple[Array, ...]:
     """The most steps for each possible `Form`, or -1 to skip it."""
     chosen, checks = decision.round, decision.round == Round.CHECK
+    steps_left = decision.steps_left
     most = first(
         (checks, _CHECKING_STEPS),
         (warm | (chosen == Round.SOFTENED), _TRIAL_STEPS),

@@ -74,7 +74,7 @@ def review(
     turns = jnp.any(changes.switch) & ~checks
     new = Course(
         round=decision.round,
-        limits=choice.step_limits(lifting, decision, warm, on_trial, asked.max_steps - found.steps),
+        limits=choice.step_limits(lifting, decision, warm, on_trial),
         modes=modes,
         widths=widths,
         softenings=old.softenings + softens,

@@ -92,7 +92,7 @@ def _default_devices() -> list[Any]:
 
 def committed(tree: PyTree) -> Array | None:
     """An array that ties a call on this pytree to its devices, if there is one."""
-    arrays = (leaf for leaf in jax.tree.leaves(tree) if not is_traced(leaf))
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if not isinstance(leaf, jax.core.Tracer))
     return next((array for array in arrays if getattr(array, "committed", False)), None)
 
 

@@ -244,6 +244,20 @@ def test_a_jump_beside_the_point_does_not_loosen_the_stopping_test():
     assert_local_minima(Problem(cost), found, targets)
 
 
+def test_a_sort_beside_other_kinks_ends_within_200_steps():
+    rng = np.random.default_rng(0)
+    matrix, targets = rng.normal(size=(12, 4)), rng.normal(size=(32, 12))
+
+    def cost(x, target):
+        ranked = jnp.sort(jnp.abs(matrix @ x - target)) @ np.linspace(0, 1, 12)
+        return ranked + jnp.abs(x).sum() + x @ x
+
+    found = ap.solve_batch(Problem(cost), np.zeros(4), targets, in_axes=(None, 0))
+    stalled = found.status == ap.Status.STALLED
+    assert stalled.any() and (stalled | found.success).all() and found.steps.max() <= 200
+    assert (found.objective <= jax.vmap(cost, (None, 0))(np.zeros(4), targets) + 1e-6).all()
+
+
 def test_a_jump_beside_the_point_does_not_hide_a_violation():
     limit = lambda x: jnp.abs(x[0]) + jnp.where(x[1] > 1, 1e4, 0) - 1  # noqa: E731
     x, tol = jnp.array([2.0, 1.0]), jnp.array(1e-8)
