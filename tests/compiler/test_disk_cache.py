@@ -148,8 +148,10 @@ def test_a_change_of_source_library_or_processor_compiles_again(
     folder, monkeypatch, owner, name, value
 ):
     def get(code):
-        compiled = stored.Compiled(ffi.Handler("name", machine.Code(code, [])), (), [])
-        return stored.get(disk.read, (), "signature", lambda: compiled).handler.code.data
+        compiled = stored.Compiled(
+            ffi.Handler("name", machine.Code([code[:1], code[1:]], [])), (), []
+        )
+        return b"".join(stored.get(disk.read, (), "signature", lambda: compiled).handler.code.files)
 
     assert (get(b"first"), get(b"second")) == (b"first", b"first")
     monkeypatch.setattr(owner, name, value)

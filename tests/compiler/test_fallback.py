@@ -1,5 +1,6 @@
 """Where machine code cannot be made or loaded, a solve goes on without it."""
 
+import numpy as np
 import pytest
 from support import run_python
 
@@ -43,10 +44,11 @@ def test_without_machine_code_a_solve_takes_array_code_and_warns_once(fault, run
 
 
 def test_a_function_that_the_c_library_lacks_is_an_error_and_no_crash():
-    from augpdg_jax._compiler.native import machine
+    from augpdg_jax._compiler.native import ffi, machine
 
-    source = (
-        "declare void @absent_here()\ndefine void @f() {\ncall void @absent_here()\nret void\n}"
-    )
+    def emit(k, array):
+        array[0] = k.library("absent_here", array[0])
+
+    handler = ffi.build("absent", emit, [], 1, np.dtype(np.float64), 1)
     with pytest.raises(OSError, match="absent_here"):
-        machine.load(machine.assemble(source))
+        machine.load(handler.code)

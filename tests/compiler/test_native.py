@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 from augpdg_jax._compiler.native import function as native
-from augpdg_jax._compiler.native import machine, primitives
+from augpdg_jax._compiler.native import machine, primitives, translate
 
 
 def _reduce_in_jax(kinds, arrays):
@@ -138,6 +138,12 @@ def _arguments(lengths, lanes, dtype):
     rng = np.random.default_rng(0)
     arrays = [rng.uniform(-1, 1, (length, lanes)) for length in lengths]
     return [a.astype(dtype) for a in (*arrays, rng.uniform(0.1, 1, (1, lanes)))]
+
+
+@pytest.mark.parametrize("program", [branches, a_count_in_a_branch])
+def test_a_branch_that_is_compiled_apart_gives_the_same(program, monkeypatch):
+    monkeypatch.setattr(translate, "_LONG_BRANCH", 0)
+    _compare(lambda *arguments: program(*arguments), _arguments((7, 7, 4), 16, np.float64))
 
 
 def _compare(program, arguments):

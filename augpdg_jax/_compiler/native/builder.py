@@ -14,8 +14,11 @@ from .values import ENTRY, INDEX, Buffer, Index, Splat, Variable, Vector
 class Builder:
     """The control flow and the functions that a kernel may use."""
 
-    def __init__(self, code: Any, dtype: np.dtype, width: int) -> None:
-        self.code, self.dtype, self.width = code, dtype, width
+    def __init__(
+        self, code: Any, dtype: np.dtype, width: int, assembly: "machine.Assembly | None" = None
+    ) -> None:
+        """An `assembly` takes any further modules that are written beside the builder's own."""
+        self.code, self.dtype, self.width, self.assembly = code, dtype, width, assembly
         self.scalar = ir.DoubleType() if dtype == np.float64 else ir.FloatType()
         self.lanes = ir.VectorType(self.scalar, width)
         self._bits = ir.VectorType(ir.IntType(8 * dtype.itemsize), width)
@@ -33,12 +36,13 @@ class Builder:
     def call(
         self, function: Callable[..., None], settings: tuple[Any, ...], buffers: Sequence[Buffer]
     ) -> None:
-        """Calls `function(builder, *settings, *buffers)`, whose code is emitted only once."""
+        """Calls `function(builder, *settings, *buffers)`, whose code each module gets only once."""
         name = "_".join(map(str, (function.__module__, function.__name__, *settings)))
         values = [value for buffer in buffers for value in (buffer.data, buffer.length.value)]
         if name not in self.code.module.globals:
             kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
             callee = ir.Function(self.code.module, kind, name)
+            callee.linkage = "internal"
             code = ir.IRBuilder(callee.append_basic_block())
             inner = Builder(code, self.dtype, self.width)
             inner.end_prologue()

@@ -1,7 +1,7 @@
 """Compiles a function for this processor, and registers it as a foreign function of XLA."""
 
-import hashlib
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -44,10 +44,11 @@ def build(
     An array is `[tiles, entries, lanes]`, and `emit` sees one tile of it. The last result is
     scratch memory, with a thread in place of each tile. `simplify` is as for `machine.assemble`.
     """
-    source = str(_handler(emit, tables, results, dtype, width))
-    name = f"augpdg_{title}_{hashlib.blake2b(source.encode(), digest_size=8).hexdigest()}"
-    with machine.attempt():
-        return Handler(name, machine.assemble(source, simplify))
+    with ThreadPoolExecutor(1, thread_name_prefix="augpdg-jax") as pool:
+        assembly = machine.Assembly(pool, simplify)
+        assembly.add(_handler(emit, tables, results, dtype, width, assembly))
+        with machine.attempt():
+            return Handler(f"augpdg_{title}_{assembly.digest.hexdigest()}", assembly.result())
 
 
 def register(handler: Handler) -> None:
@@ -75,12 +76,17 @@ def _buffer(code: Any, frame: Any, offset: int, position: int) -> tuple[Any, Cal
 
 
 def _handler(
-    emit: Callable[..., None], tables: Sequence[bool], results: int, dtype: np.dtype, width: int
+    emit: Callable[..., None],
+    tables: Sequence[bool],
+    results: int,
+    dtype: np.dtype,
+    width: int,
+    assembly: machine.Assembly,
 ) -> Any:
     """A module with the function that XLA calls. That returns null, which means no error."""
     module = ir.Module()
     tile = ir.Function(module, ir.FunctionType(ir.VoidType(), [POINTER, INDEX, INDEX]), "tile")
-    k = Builder(ir.IRBuilder(tile.append_basic_block()), dtype, width)
+    k = Builder(ir.IRBuilder(tile.append_basic_block()), dtype, width, assembly)
     k.end_prologue()  # The entry block holds only the variables.
     frame, number, thread = tile.args
 

@@ -1,14 +1,17 @@
 """Memory on the stack, which a long function shares with the functions that are cut out of it.
 
 LLVM's time grows faster than a function's length, and with the number of values that live long. So
-each branch becomes a function of its own, and all that outlives a loop is kept in the frame.
+a long branch becomes a function of its own, which LLVM compiles while Python writes the rest. All
+that outlives a loop is kept in the frame.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 
+from . import machine
 from .builder import Builder
 from .values import ADDRESS, BYTE, INDEX, Buffer, Index, untyped
 
@@ -19,6 +22,7 @@ _ALIGNMENT = 64
 class Frame:
     def __init__(self, builder: Builder) -> None:
         self._builder, self._code, self._bytes = builder, builder.code, 0
+        self._numbers = itertools.count()
         with self._code.goto_entry_block():
             self._whole = self._code.alloca(BYTE, INDEX(0), _NAME)
         self._whole.align = _ALIGNMENT
@@ -50,18 +54,21 @@ class Frame:
         return _Fetched(k, self._reserve(k.width * k.dtype.itemsize), lambda: k.shared(INDEX(1)))
 
     def apart(self, emit: Callable[[], None]) -> None:
-        """Emits code as a new function, and calls that. The code may use only what is kept here."""
-        code, caller = self._code, self._code.block
+        """Emits code in a module of its own, and calls it. It may use only what is kept here."""
+        code, caller, assembly = self._code, self._code.block, self._builder.assembly
+        assert assembly
+        name = f"{machine.OWN_PREFIX}branch{next(self._numbers)}"
         kind = ir.FunctionType(ir.VoidType(), [ADDRESS])
-        function = ir.Function(code.module, kind, code.module.get_unique_name("branch"))
-        function.linkage, function.args[0].name = "internal", _NAME
+        function = ir.Function(ir.Module(), kind, name)
+        function.args[0].name = _NAME
         code.position_at_end(function.append_basic_block())
         code.branch(body := code.append_basic_block())  # The entry block holds only the variables.
         code.position_at_end(body)
         emit()
         code.ret_void()
+        assembly.add(function.module)
         code.position_at_end(caller)
-        code.call(function, [untyped(self._whole)])
+        code.call(ir.Function(code.module, kind, name), [untyped(self._whole)])
 
 
 class _Fetched(Buffer):

@@ -2,14 +2,18 @@
 
 import contextlib
 import functools
+import hashlib
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 from . import lapack
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+OWN_PREFIX = "augpdg."  # One module of a program calls another's functions by such names.
 
 _failures: list[str] = []
 
@@ -53,9 +57,9 @@ def with_fallback(function: Callable[P, T]) -> Callable[P, T]:
 
 
 class Code(NamedTuple):
-    """An object file for this processor."""
+    """Object files for this processor, which may call each other."""
 
-    data: bytes
+    files: list[bytes]
     imports: list[str]  # The code needs these functions from outside.
 
 
@@ -89,25 +93,51 @@ def _target() -> Any:
     return binding.Target.from_triple(triple).create_target_machine(name, features, jit=True)
 
 
-def assemble(source: str, simplify: bool = False) -> Code:
-    """Compiles a module of LLVM's text.
+@functools.cache
+def _shared_target() -> tuple[Any, str]:
+    """A target for all compilations, and its layout of data."""
+    target = _target()
+    return target, str(target.target_data)
+
+
+def assemble(source: str, simplify: bool = False) -> bytes:
+    """Compiles a module of LLVM's text, in few calls, since each may wait for Python's global lock.
 
     With `simplify`, neighbouring instructions are combined. Straight-line code gains by that, since
     it shows how each truth value is made and where it is used.
     """
     from llvmlite import binding
 
-    target, module = _target(), binding.parse_assembly(source)
+    (target, layout), module = _shared_target(), binding.parse_assembly(source)
     module.verify()
-    module.triple, module.data_layout = target.triple, str(target.target_data)
+    module.triple, module.data_layout = processor()[0], layout
     # The loops are vector code already, and need only their variables put in registers.
-    passes = binding.create_new_module_pass_manager()
-    passes.add_sroa_pass()
-    if simplify:
-        passes.add_instruction_combine_pass()
-    passes.run(module, binding.create_pass_builder(target, binding.PipelineTuningOptions()))
-    names = (function.name for function in module.functions if function.is_declaration)
-    return Code(target.emit_object(module), [n for n in names if not n.startswith("llvm.")])
+    if simplify or "alloca" in source:
+        passes = binding.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        if simplify:
+            passes.add_instruction_combine_pass()
+        passes.run(module, binding.create_pass_builder(target, binding.PipelineTuningOptions()))
+    return bytes(target.emit_object(module))
+
+
+class Assembly:
+    """Compiles the modules of one program in another thread, while Python writes the next."""
+
+    def __init__(self, pool: Executor, simplify: bool) -> None:
+        self._pool, self._simplify = pool, simplify
+        self._files, self._imports = list[Future[bytes]](), set[str]()
+        self.digest = hashlib.blake2b(digest_size=8)
+
+    def add(self, module: Any) -> None:
+        source = str(module)
+        self.digest.update(source.encode())
+        self._files.append(self._pool.submit(assemble, source, self._simplify))
+        names = (function.name for function in module.functions if function.is_declaration)
+        self._imports.update(n for n in names if not n.startswith(("llvm.", OWN_PREFIX)))
+
+    def result(self) -> Code:
+        return Code([file.result() for file in self._files], sorted(self._imports))
 
 
 def load(code: Code) -> Any:
@@ -122,6 +152,7 @@ def load(code: Code) -> Any:
             binding.add_symbol(name, address)
         if not binding.address_of_symbol(name):
             raise OSError(f"the C library lacks {name}")
-    engine.add_object_file(binding.ObjectFileRef.from_data(code.data))
+    for file in code.files:
+        engine.add_object_file(binding.ObjectFileRef.from_data(file))
     engine.finalize_object()
     return engine

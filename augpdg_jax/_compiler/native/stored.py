@@ -1,11 +1,12 @@
 """Keeps compiled functions on disk, so that a new process neither traces nor compiles them.
 
 The key is known before any tracing. It covers this package's source, the libraries that turn the
-source into machine code, and the processor. An entry is a line of JSON followed by the object file.
+source into machine code, and the processor. An entry is a line of JSON and then the object files.
 """
 
 import dataclasses
 import hashlib
+import itertools
 import json
 import sys
 from collections.abc import Callable, Hashable, Sequence
@@ -67,14 +68,16 @@ def get(
 
 def _encoded(compiled: Compiled) -> bytes:
     (name, code), results, workspace = compiled
-    header = json.dumps([name, code.imports, _described(results), workspace])
-    return b"\n".join([header.encode(), code.data])
+    ends = list(itertools.accumulate(map(len, code.files)))
+    header = json.dumps([name, code.imports, ends, _described(results), workspace])
+    return b"".join([header.encode(), b"\n", *code.files])
 
 
 def _decoded(content: bytes) -> Compiled:
     header, _, data = content.partition(b"\n")
-    name, imports, results, workspace = json.loads(header)
-    return Compiled(ffi.Handler(name, machine.Code(data, imports)), _rebuilt(results), workspace)
+    name, imports, ends, results, workspace = json.loads(header)
+    files = [data[start:end] for start, end in itertools.pairwise([0, *ends])]
+    return Compiled(ffi.Handler(name, machine.Code(files, imports)), _rebuilt(results), workspace)
 
 
 def _described(tree: PyTree) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from .values import Vector
 # These operations leave a value as it is. Those that change a shape may be applied only to a value
 # with one scalar for each lane.
 _UNCHANGED = ("broadcast_in_dim", "copy", "reshape", "reshard", "slice", "squeeze")
+_LONG_BRANCH = 200  # A branch with more operations than this is compiled apart.
 
 
 class Translator:
@@ -110,7 +111,7 @@ class Translator:
             return [self._across_lanes(name, self._as_array(equation.invars[0], inputs[0]), live)]
         if name not in ("cond", "while"):
             raise NotImplementedError(f"a native function cannot use the operation {name}")
-        # A branch is a function of its own, so it can read only constants and what is stored.
+        # A branch that is compiled apart can read only constants and what is stored.
         inputs = [*inputs[:1], *map(_storable, inputs[1:])]
         self.arrays.compute(inputs, live)
         return (self._cond if name == "cond" else self._while)(equation, inputs, live)
@@ -185,8 +186,12 @@ class Translator:
         olds = [None if isinstance(v, Literal) else given.get(v) for v in last.outvars]
         busy, taken = stores(live), stores([*operands, *live])
         places = [self._place(*p, busy, taken) for p in zip(equation.outvars, olds, strict=True)]
-        cases = [functools.partial(self._into, places, body, operands, live) for body in branches]
-        cases[:-1] = [functools.partial(self.arrays.frame.apart, case) for case in cases[:-1]]
+
+        def case(body: Body) -> None:
+            emit = functools.partial(self._into, places, body, operands, live)
+            self.arrays.frame.apart(emit) if len(body.jaxpr.eqns) > _LONG_BRANCH else emit()
+
+        cases = [functools.partial(case, body) for body in branches]
         self.k.switch(self.k.first_lane(self._uniform(inputs[0], live)), cases)
         return _read(places)
 
