@@ -71,16 +71,14 @@ def review(
     on_trial = jnp.any(modes.penalty > 0) & (answer.residuals.feasibility <= tol)
     # A round that a check follows leaves the level to that check, whatever the check finds.
     new_level = improved & (solved | (old.round == Round.CHECK)) & was_lifted & ~checks
-    turns = jnp.any(changes.switch) & ~checks
+    turns, kept = jnp.any(changes.switch) & ~checks, checks & ~faults.loose
     new = Course(
         round=decision.round,
         limits=choice.step_limits(lifting, decision, warm, on_trial),
         modes=modes,
         widths=widths,
         softenings=old.softenings + softens,
-        start=_restart(
-            lifting, old, lifted, seen, modes, own, checks & ~faults.loose, refused, tol
-        ),
+        start=_restart(lifting, old, lifted, seen, modes, own, kept, refused, tol),
         setbacks=decision.setbacks,
         tried_written=decision.tried_written,
         answer=answer,

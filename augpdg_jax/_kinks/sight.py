@@ -133,10 +133,9 @@ def look(
     nudge = jnp.zeros(lifting.entries.size, x.dtype)
     linearised: Any = jax.vjp(evaluate, x, nudge, has_aux=True)
     here, pullback, side_here = linearised
-    move, multiples = _move(x, least, tol), np.outer([1, _PAST_JUMPS, _PAST_JUMPS + 1], [1, -1])
-    probed, sides = jax.vmap(lambda times: evaluate(model.project(x + times * move), nudge))(
-        multiples.ravel().astype(x.dtype)
-    )
+    move = _move(x, least, tol)
+    multiples = np.outer([1, _PAST_JUMPS, _PAST_JUMPS + 1], [1, -1]).ravel().astype(x.dtype)
+    probed, sides = jax.vmap(lambda k: evaluate(model.project(x + k * move), nudge))(multiples)
     sides_beside = sides[:2]
 
     side = _chosen_side(old_side, side_here, sides_beside).astype(x.dtype)

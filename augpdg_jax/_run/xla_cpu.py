@@ -31,9 +31,8 @@ _LONGEST = 9000
 _LONGEST_CHAIN = 60
 # The names of the operations that end such a chain begin like this.
 _CHAIN_ENDS = ("bcoo_", "conv_", "cum", "dot_general", "fft", "reduce_", "scatter", "sort")
-_TINY_DERIVATIVE = (
-    2000  # An array is tiny if its derivatives by all variables are this few numbers.
-)
+# An array counts as tiny if its derivatives by all the variables are at most this many numbers.
+_TINY_DERIVATIVE = 2000
 _LIBRARY_SIZE = 4096  # XLA hands a reduction of this many entries or more to its kernel library.
 
 _FUSING_VERSION = (0, 10, 2)

@@ -67,7 +67,7 @@ class Arrays:
         self.strip, self.tile, self._workspace = strip, workspace.builder, workspace
         self.frame = Frame(self.tile)
         with self.tile.prologue():
-            #: Each function emits the real length that a stand-in has.
+            # For each stand-in, this has a function that fetches the real length.
             self.lengths = {key: self.frame.index(length) for key, length in lengths.items()}
         self.lengths[1] = lambda: self.tile.shared(self.tile.index(1))
         self.allocated: list[Store] = []

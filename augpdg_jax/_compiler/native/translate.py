@@ -189,7 +189,10 @@ class Translator:
 
         def case(body: Body) -> None:
             emit = functools.partial(self._into, places, body, operands, live)
-            self.arrays.frame.apart(emit) if len(body.jaxpr.eqns) > _LONG_BRANCH else emit()
+            if len(body.jaxpr.eqns) > _LONG_BRANCH:
+                self.arrays.frame.apart(emit)
+            else:
+                emit()
 
         cases = [functools.partial(case, body) for body in branches]
         self.k.switch(self.k.first_lane(self._uniform(inputs[0], live)), cases)

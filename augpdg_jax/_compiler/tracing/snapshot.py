@@ -104,7 +104,7 @@ class _Walk:
     def _array(self, array: Any) -> Hashable:
         """A trace may share an array's memory, so an equal array at another address will not do."""
         is_jax_array = isinstance(array, jax.Array)
-        if is_traced(array) if is_jax_array else array.dtype.hasobject:
+        if is_traced(array) or (not is_jax_array and array.dtype.hasobject):
             raise _Opaque
         self._bytes += array.size * array.dtype.itemsize
         if self._bytes > MOST_BYTES:

@@ -20,7 +20,7 @@ def trusts(here: Evaluation, new: Candidate, state: State) -> Array:
     due = (watchdog.patience <= 0) & (watchdog.steps_left == 0) & (search.backtracks == 0)
     # Across a kink, steps on trust would zigzag for ever with tiny gains.
     due &= ~here.system.kinds.rough
-    # A step that needed damping does not lead to the floor of a valley, but down a hillside.
+    # Only Newton's own step is worth the risk. Damping shows that the model is already in doubt.
     due &= state.regularisation.damping == 0
     return due & here.finite & (new.measures.violation <= search.funnel)
 
