@@ -27,8 +27,8 @@ from .model import Model
 _BLOCK_NUMBERS = 2**23
 # Blocks of more columns than this are no faster.
 _WIDEST_BLOCK = 256
-# With fewer columns than this, multiplying by the unit vectors takes too little time to avoid.
-_FEWEST_TO_SELECT = 128
+# With fewer multiplications than this, products with unit vectors take too little time to avoid.
+_FEWEST_TO_SELECT = 128**3
 # Two values that differ by fewer units in the last place than this cannot be told apart.
 _VALUE_ROUNDING = 100
 # A step is short if its squared length is below this many times `eps`. Over a longer step the
@@ -84,16 +84,17 @@ def block_width(size: int) -> int:
     return max(1, min(_WIDEST_BLOCK, _BLOCK_NUMBERS // size))
 
 
-def columns(product: Callable[[Array], PyTree], x: Array, size: int) -> PyTree:
+def columns(product: Callable[[Array], PyTree], x: Array, size: int, data: int = 0) -> PyTree:
     """Builds a matrix by stacking `product` of each unit vector that is shaped like `x`.
 
     `size` is the number of variables and constraints. The columns are built in blocks, so that the
-    functions' intermediate arrays are not held once for every variable.
+    functions' intermediate arrays are not held once for every variable. `data` counts the numbers
+    in the matrices that may multiply `x`, where that is known.
     """
     blocks = -(-x.size // block_width(size))
     width = -(-x.size // blocks)
     basis = jnp.eye(blocks * width, x.size, dtype=x.dtype).reshape(blocks, width, x.size)
-    if x.size >= _FEWEST_TO_SELECT:
+    if x.size * max(data, x.size**2) >= _FEWEST_TO_SELECT:
         product = for_unit_vectors(product, x)
     block = jax.vmap(product)
     found = jax.lax.map(block, basis) if blocks > 1 else block(basis[0])
