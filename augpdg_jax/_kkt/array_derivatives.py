@@ -35,16 +35,16 @@ def first_order(model: Model, x: Array, y: Array, weight: Array) -> FirstOrder:
     return FirstOrder(objective, rows, gradient, residual)
 
 
-def second_order(
-    model: Model,
-    x: Array,
-    y: Array,
-    weight: Array,
-    is_refused: Callable[[FirstOrder], Array] | None = None,
-) -> tuple[FirstOrder, Matrices]:
-    """Builds the matrices with one reverse-mode product per variable, so a `custom_vjp` works.
+def second_order(model: Model, x: Array, y: Array, weight: Array) -> tuple[FirstOrder, Matrices]:
+    return in_two_stages(model, x, y, weight)[1]()
 
-    If the point `is_refused` for its values alone, the matrices are left at zero.
+
+def in_two_stages(
+    model: Model, x: Array, y: Array, weight: Array
+) -> tuple[FirstOrder, Callable[[], tuple[FirstOrder, Matrices]]]:
+    """The values and gradients, and a function that goes on from them to the matrices.
+
+    It takes one reverse-mode product per variable, so a `custom_vjp` works.
     """
 
     def residual(x: Array, y: Array) -> tuple[Array, FirstOrder]:
@@ -53,14 +53,12 @@ def second_order(
 
     _, pullback, found = jax.vjp(residual, x, y, has_aux=True)
 
-    def built() -> tuple[Array, Array]:
-        return columns(model.guard_lagrangian(pullback), x, model.size)
+    def with_matrices() -> tuple[FirstOrder, Matrices]:
+        data = sum(jnp.size(array) for array in model.numbers())
+        hessian, transposed = columns(model.guard_lagrangian(pullback), x, model.size, data)
+        # An active constraint's NaN must show, though the guard has hidden it.
+        hidden = jnp.sum(jnp.where(y[None] != 0, transposed * 0, 0), axis=1)
+        matrices = Matrices(finite_or(transposed.T, 0), finite_or(hessian, 0))
+        return found._replace(residual=found.residual + hidden), matrices
 
-    def zeros() -> tuple[Array, Array]:
-        return jnp.zeros((len(x), len(x)), x.dtype), jnp.zeros((len(x), len(y)), x.dtype)
-
-    hessian, transposed = jax.lax.cond(is_refused(found), zeros, built) if is_refused else built()
-    # An active constraint's NaN must show, though the guard has hidden it.
-    hidden = jnp.sum(jnp.where(y[None] != 0, transposed * 0, 0), axis=1)
-    matrices = Matrices(finite_or(transposed.T, 0), finite_or(hessian, 0))
-    return found._replace(residual=found.residual + hidden), matrices
+    return found, with_matrices

@@ -20,9 +20,12 @@ from .._core.lanes import Shared, for_each
 from .._core.packing import Packed
 from .._linalg import dense
 from .._problem.model import Model
-from .array_derivatives import FirstOrder, Matrices, first_order, second_order
+from .array_derivatives import FirstOrder, Matrices, first_order, in_two_stages, second_order
 from .backend import Backend
 from .system import Degrees, Kinds, Values, eliminated, padded
+
+#: A method asks for an evaluation by giving `x`, the multipliers and the objective's weight.
+Request = tuple[Array, Array, Array]
 
 
 class Evaluation(NamedTuple):
@@ -30,6 +33,13 @@ class Evaluation(NamedTuple):
     values: Values
     # The Hessian is this multiple of the one in `matrices`, so that constant ones need no copy.
     weight: Array
+
+
+class Kept(NamedTuple):
+    """A single lane's latest matrices."""
+
+    x: Array  # They hold at this point for any multipliers. It is NaN if they do not.
+    matrices: Array
 
 
 class Factor(NamedTuple):
@@ -137,35 +147,54 @@ class LapackBackend(Backend):
         shared: Shared,
         own: list[Array],
         constant: Array | None,
-        request: tuple[Array, Array, Array],
-        refuses: Callable[[LapackSystem], Array],
+        request: Request,
     ) -> LapackSystem:
-        """The system with its functions evaluated at `request`, which is `(x, y, weight)`.
-
-        A single lane is spared its matrices if the method `refuses` the point without them.
-        """
-        lanes = system.lower.shape[1]
+        """The system with its functions evaluated at `request`."""
 
         def lane(own: list[Array], constant: Array | None, *arrays: Array) -> Evaluation:
             model, (lower, upper, x, y, weight) = shared.fill(own), arrays
-            point = x[: model.program.variables.size], y[: model.program.rows.size], weight[0]
-
-            def evaluation(at: FirstOrder, matrices: Array, weight: Array) -> Evaluation:
-                diagonal = weight * matrices[: len(x) ** 2 : len(x) + 1]
-                return Evaluation(matrices, _values(at, diagonal, lower, upper, x, y), weight)
-
-            def is_refused(at: FirstOrder) -> Array:
-                given = evaluation(at, jnp.zeros(self.matrices_length(model), x.dtype), weight)
-                return refuses(replace(system, given=jax.tree.map(lambda a: a[:, None], given)))
-
+            point = _unpadded(model, x, y, weight)
             if constant is not None:
-                return evaluation(first_order(model, *point), constant, weight)
-            at, found = second_order(model, *point, is_refused if lanes == 1 else None)
-            return evaluation(at, self._joined(model, found), jnp.ones_like(weight))
+                return _evaluation(first_order(model, *point), constant, weight, lower, upper, x, y)
+            at, found = second_order(model, *point)
+            return _evaluation(at, self._joined(model, found), None, lower, upper, x, y)
 
         vectors = (a.T for a in (system.lower, system.upper, *request))
-        given = for_each(lane, lanes, own, constant, *vectors)
+        given = for_each(lane, system.lower.shape[1], own, constant, *vectors)
         return replace(system, given=jax.tree.map(jnp.transpose, given))
+
+    def nothing_kept(self, model: Model) -> Kept:
+        x = jnp.full(self.sizes(model)[0], jnp.nan, model.dtype)
+        return Kept(x, jnp.zeros(self.matrices_length(model), model.dtype))
+
+    def sparingly_evaluated(
+        self,
+        system: LapackSystem,
+        model: Model,
+        old: Kept,
+        request: Request,
+        refuses: Callable[[LapackSystem], Array],
+    ) -> tuple[LapackSystem, Kept]:
+        """As `evaluated` for a single lane, but the `old` matrices stay where they will do.
+
+        They will if they belong to this point, or if the method `refuses` it for its values alone.
+        """
+        lower, upper, x, y, weight = (a[:, 0] for a in (system.lower, system.upper, *request))
+        first, with_matrices = in_two_stages(model, *_unpadded(model, x, y, weight))
+        # With linear constraints, the matrices do not depend on the multipliers.
+        key = jnp.where((weight == 1) & self.degrees.linear, x, jnp.nan)
+
+        def holding(at: FirstOrder, kept: Kept) -> LapackSystem:
+            given = _evaluation(at, kept.matrices, None, lower, upper, x, y)
+            return replace(system, given=jax.tree.map(lambda a: a[:, None], given))
+
+        def anew() -> tuple[FirstOrder, Kept]:
+            at, found = with_matrices()
+            return at, Kept(key, self._joined(model, found))
+
+        will_do = jnp.all(key == old.x) | refuses(holding(first, old))
+        at, kept = jax.lax.cond(will_do, lambda: (first, old), anew)
+        return holding(at, kept), kept
 
     def _joined(self, model: Model, found: Matrices) -> Array:
         """The matrices as the `values` of `_linalg/dense.py`."""
@@ -175,17 +204,28 @@ class LapackBackend(Backend):
         return padded(stacked.ravel(), self.matrices_length(model))
 
 
-def _values(
-    at: FirstOrder, diagonal: Array, lower: Array, upper: Array, x: Array, y: Array
-) -> Values:
-    """The functions' values, with those of the bounds added."""
-    m, size = len(at.rows), len(x)
+def _unpadded(model: Model, x: Array, y: Array, weight: Array) -> Request:
+    return x[: model.program.variables.size], y[: model.program.rows.size], weight[0]
+
+
+def _evaluation(
+    at: FirstOrder,
+    matrices: Array,
+    weight: Array | None,
+    lower: Array,
+    upper: Array,
+    x: Array,
+    y: Array,
+) -> Evaluation:
+    """Adds the bounds to the functions' values. Only constant matrices come with a `weight`."""
+    m, size, weight = len(at.rows), len(x), jnp.ones(1, x.dtype) if weight is None else weight
     # A fixed variable's bounds are absent, and the padding is fixed.
     gaps = [jnp.where(lower < upper, gap, -jnp.inf) for gap in (lower - x, x - upper)]
-    return Values(
+    values = Values(
         objective=at.objective[None],
         rows=jnp.concatenate([at.rows, *gaps]),
         gradient=padded(at.gradient, size),
         residual=padded(at.residual, size) - y[m : m + size] + y[m + size :],
-        diagonal=diagonal,
+        diagonal=weight * matrices[: size**2 : size + 1],
     )
+    return Evaluation(matrices, values, weight)

@@ -116,27 +116,35 @@ class Relay(Lockstep):
             constant = jax.lax.cond(jnp.any(slots.fresh), evaluate, lambda: memory[1])
         few_running = jnp.where(slots.waiting, self.slots // _STRAGGLERS, 0)
 
+        # Only a single lane can skip its matrices, since several are evaluated in one operation.
+        alone = None
+        if self.slots == 1 and constant is None:
+            alone = shared.fill([array[0] for array in own]).model
+
         def one_pass(carry: PyTree) -> PyTree:
-            (request, outcome), packed, count = carry
-
-            def refuses(given: System) -> Array:
-                found, _ = given.call(_refusal, (self.method,), settings.tol, memory=packed)
-                return found[0, 0] > 0
-
-            given = backend.evaluated(system, *models, constant, request, refuses)
+            (request, outcome), packed, count, kept = carry
+            if alone is None:
+                given = backend.evaluated(system, *models, constant, request)
+            else:
+                refuses = functools.partial(self._refuses, settings.tol, packed)
+                given, kept = backend.sparingly_evaluated(system, alone, kept, request, refuses)
             limits = settings.tol, settings.max_steps
             new = given.call(_one_pass, (self.method,), *limits, memory=packed)
-            return *new, count.after(outcome, few_running)
+            return *new, count.after(outcome, few_running), kept
 
         begun = system.call(_first_request, (self.method,), settings, memory=packed)
-        first: PyTree = *begun, _Count.zero()
-        (_, outcome), packed, count = jax.lax.while_loop(
+        first: PyTree = *begun, _Count.zero(), alone and backend.nothing_kept(alone)
+        (_, outcome), packed, count, _ = jax.lax.while_loop(
             lambda c: c[2].goes_on(c[0][1], slots.passes), one_pass, first
         )
         return _progress(call, (packed, constant), outcome, count.passes)
 
     def line(self, call: Call, before: PyTree, after: PyTree) -> Line:
         return super().line(call, before[0], after[0])
+
+    def _refuses(self, tol: Array, packed: Packed, given: System) -> Array:
+        found, _ = given.call(_refusal, (self.method,), tol, memory=packed)
+        return found[0, 0] > 0
 
 
 def _models(shared: Shared, own: list[Array]) -> tuple[Shared, list[Array]]:
