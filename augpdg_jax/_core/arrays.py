@@ -14,14 +14,18 @@ from jax import Array
 PyTree = Any
 
 
+def is_tracer(array: Any) -> bool:
+    return isinstance(array, jax.core.Tracer)
+
+
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf's value is unknown, or is being differentiated."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(map(is_tracer, jax.tree.leaves(tree)))
 
 
 def is_readable(array: Any) -> bool:
     """Whether this process can read the array's value now."""
-    return not isinstance(array, jax.core.Tracer) and getattr(array, "is_fully_addressable", True)
+    return not is_tracer(array) and getattr(array, "is_fully_addressable", True)
 
 
 def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
@@ -67,7 +71,7 @@ def finite_or(values: Array, fallback: Array | float) -> Array:
 
 def is_number_list(node: Any) -> bool:
     def is_number(item: Any) -> bool:
-        if isinstance(item, jax.core.Tracer):  # `jit` turns a Python number into a weak scalar.
+        if is_tracer(item):  # `jit` turns a Python number into a weak scalar.
             return item.ndim == 0 and jax.typeof(item).weak_type
         return isinstance(item, numbers.Number | np.bool_)
 

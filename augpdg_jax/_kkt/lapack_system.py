@@ -25,7 +25,7 @@ from .backend import Backend
 from .system import Degrees, Kinds, Values, eliminated, padded
 
 #: A method asks for an evaluation by giving `x`, the multipliers and the objective's weight.
-Request = tuple[Array, Array, Array]
+Wanted = tuple[Array, Array, Array]
 
 
 class Evaluation(NamedTuple):
@@ -36,9 +36,9 @@ class Evaluation(NamedTuple):
 
 
 class Kept(NamedTuple):
-    """A single lane's latest matrices."""
+    """The latest matrices, with the lanes first. A quadratic program's hold everywhere."""
 
-    x: Array  # They hold at this point for any multipliers. It is NaN if they do not.
+    x: Array  # They hold at this point for any multipliers. It is NaN if there is no such point.
     matrices: Array
 
 
@@ -125,13 +125,26 @@ class LapackBackend(Backend):
         lower, upper = self.bounds(shared, own, lanes)
         return LapackSystem(kinds, lower, upper)
 
-    def matrices_length(self, model: Model) -> int:
+    def _matrices_length(self, model: Model) -> int:
         """Native code tells arrays apart by their lengths, so this one is made the longest."""
         size, rows = self.sizes(model)
         return max((size + model.program.rows.size) * size, rows + 1)
 
-    def constant_matrices(self, shared: Shared, own: list[Array], lanes: int) -> Array:
-        """A quadratic program's matrices, with the lanes first."""
+    def nothing_kept(self, model: Model, lanes: int) -> Kept | None:
+        """Lanes are evaluated in one operation, so several keep only matrices that are constant."""
+        if lanes > 1 and not self.degrees.quadratic:
+            return None
+        x = jnp.full((lanes, self.sizes(model)[0]), jnp.nan, model.dtype)
+        return Kept(x, jnp.zeros((lanes, self._matrices_length(model)), model.dtype))
+
+    def renewed(
+        self, shared: Shared, own: list[Array], kept: Kept | None, fresh: Array
+    ) -> Kept | None:
+        """Replaces what was kept for earlier problems, if any lane is `fresh`."""
+        if kept is None:
+            return None
+        if not self.degrees.quadratic:
+            return kept._replace(x=jnp.where(fresh[:, None], jnp.nan, kept.x))
 
         def lane(own: list[Array]) -> Array:
             model = shared.fill(own)
@@ -139,86 +152,63 @@ class LapackBackend(Backend):
             x, y = (jnp.zeros(layout.size, model.dtype) for layout in layouts)
             return self._joined(model, second_order(model, x, y, jnp.ones((), model.dtype))[1])
 
-        return for_each(lane, lanes, own)
+        constant = functools.partial(for_each, lane, len(fresh), own)
+        return kept._replace(matrices=jax.lax.cond(jnp.any(fresh), constant, lambda: kept.matrices))
 
     def evaluated(
         self,
         system: LapackSystem,
         shared: Shared,
         own: list[Array],
-        constant: Array | None,
-        request: Request,
-    ) -> LapackSystem:
-        """The system with its functions evaluated at `request`."""
-
-        def lane(own: list[Array], constant: Array | None, *arrays: Array) -> Evaluation:
-            model, (lower, upper, x, y, weight) = shared.fill(own), arrays
-            point = _unpadded(model, x, y, weight)
-            if constant is not None:
-                return _evaluation(first_order(model, *point), constant, weight, lower, upper, x, y)
-            at, found = second_order(model, *point)
-            return _evaluation(at, self._joined(model, found), None, lower, upper, x, y)
-
-        vectors = (a.T for a in (system.lower, system.upper, *request))
-        given = for_each(lane, system.lower.shape[1], own, constant, *vectors)
-        return replace(system, given=jax.tree.map(jnp.transpose, given))
-
-    def nothing_kept(self, model: Model) -> Kept:
-        x = jnp.full(self.sizes(model)[0], jnp.nan, model.dtype)
-        return Kept(x, jnp.zeros(self.matrices_length(model), model.dtype))
-
-    def sparingly_evaluated(
-        self,
-        system: LapackSystem,
-        model: Model,
-        old: Kept,
-        request: Request,
+        kept: Kept | None,
+        wanted: Wanted,
         refuses: Callable[[LapackSystem], Array],
-    ) -> tuple[LapackSystem, Kept]:
-        """As `evaluated` for a single lane, but the `old` matrices stay where they will do.
+    ) -> tuple[LapackSystem, Kept | None]:
+        """The system with its functions evaluated, and the matrices that it then holds.
 
-        They will if they belong to this point, or if the method `refuses` it for its values alone.
+        The `kept` matrices stay if they are constant, if they belong to this point, or if the
+        method `refuses` the point for its values alone.
         """
-        lower, upper, x, y, weight = (a[:, 0] for a in (system.lower, system.upper, *request))
-        first, with_matrices = in_two_stages(model, *_unpadded(model, x, y, weight))
-        # With linear constraints, the matrices do not depend on the multipliers.
-        key = jnp.where((weight == 1) & self.degrees.linear, x, jnp.nan)
 
-        def holding(at: FirstOrder, kept: Kept) -> LapackSystem:
-            given = _evaluation(at, kept.matrices, None, lower, upper, x, y)
-            return replace(system, given=jax.tree.map(lambda a: a[:, None], given))
+        def lane(own: list[Array], old: Kept | None, *arrays: Array) -> PyTree:
+            model, (lower, upper, x, y, weight) = shared.fill(own), arrays
+            point = x[: model.program.variables.size], y[: model.program.rows.size], weight[0]
+            evaluation = functools.partial(_evaluation, lower, upper, x, y)
+            if old is not None and self.degrees.quadratic:
+                return evaluation(first_order(model, *point), old.matrices, weight), None
+            (first, with_matrices), one = in_two_stages(model, *point), jnp.ones_like(weight)
+            # With linear constraints, the matrices do not depend on the multipliers.
+            key = jnp.where((weight == 1) & self.degrees.linear, x, jnp.nan)
 
-        def anew() -> tuple[FirstOrder, Kept]:
-            at, found = with_matrices()
-            return at, Kept(key, self._joined(model, found))
+            def anew() -> tuple[FirstOrder, Kept]:
+                at, found = with_matrices()
+                return at, Kept(key, self._joined(model, found))
 
-        will_do = jnp.all(key == old.x) | refuses(holding(first, old))
-        at, kept = jax.lax.cond(will_do, lambda: (first, old), anew)
-        return holding(at, kept), kept
+            if old is None:
+                at, new = anew()
+                return evaluation(at, new.matrices, one), None
+            given = jax.tree.map(lambda a: a[:, None], evaluation(first, old.matrices, one))
+            will_do = jnp.all(key == old.x) | refuses(replace(system, given=given))
+            at, new = jax.lax.cond(will_do, lambda: (first, old), anew)
+            return evaluation(at, new.matrices, one), new
+
+        vectors = (a.T for a in (system.lower, system.upper, *wanted))
+        given, new = for_each(lane, system.lower.shape[1], own, kept, *vectors)
+        return replace(system, given=jax.tree.map(jnp.transpose, given)), new or kept
 
     def _joined(self, model: Model, found: Matrices) -> Array:
         """The matrices as the `values` of `_linalg/dense.py`."""
         size = self.sizes(model)[0]
         stacked = jnp.concatenate([padded(found.hessian, size), found.jacobian])
         stacked = jnp.pad(stacked, ((0, 0), (0, size - stacked.shape[1])))
-        return padded(stacked.ravel(), self.matrices_length(model))
-
-
-def _unpadded(model: Model, x: Array, y: Array, weight: Array) -> Request:
-    return x[: model.program.variables.size], y[: model.program.rows.size], weight[0]
+        return padded(stacked.ravel(), self._matrices_length(model))
 
 
 def _evaluation(
-    at: FirstOrder,
-    matrices: Array,
-    weight: Array | None,
-    lower: Array,
-    upper: Array,
-    x: Array,
-    y: Array,
+    lower: Array, upper: Array, x: Array, y: Array, at: FirstOrder, matrices: Array, weight: Array
 ) -> Evaluation:
-    """Adds the bounds to the functions' values. Only constant matrices come with a `weight`."""
-    m, size, weight = len(at.rows), len(x), jnp.ones(1, x.dtype) if weight is None else weight
+    """Adds the bounds to the functions' values."""
+    m, size = len(at.rows), len(x)
     # A fixed variable's bounds are absent, and the padding is fixed.
     gaps = [jnp.where(lower < upper, gap, -jnp.inf) for gap in (lower - x, x - upper)]
     values = Values(

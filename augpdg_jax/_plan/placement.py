@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from .._core import settings
-from .._core.arrays import PyTree, is_traced
+from .._core.arrays import PyTree, is_traced, is_tracer
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ def _default_devices() -> list[Any]:
 
 def committed(tree: PyTree) -> Array | None:
     """An array that ties a call on this pytree to its devices, if there is one."""
-    arrays = (leaf for leaf in jax.tree.leaves(tree) if not isinstance(leaf, jax.core.Tracer))
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if not is_tracer(leaf))
     return next((array for array in arrays if getattr(array, "committed", False)), None)
 
 

@@ -98,46 +98,32 @@ class Relay(Lockstep):
 
     This is reverse communication, as in L-BFGS-B: a pass ends by naming the point at which it wants
     the functions next. So XLA compiles only the user's derivatives, and never the method. The
-    memory also holds a quadratic program's matrices, which are evaluated once for each lane.
+    memory also holds the matrices that a later pass may use again.
     """
 
     def memory(self, shared: Shared, own: list[Array]) -> PyTree:
         call = shared.fill(own)
-        shape = self.slots, call.plan.backend.matrices_length(call.model)
-        zeros = jnp.zeros(shape, call.model.dtype)
-        constant = zeros if call.plan.backend.degrees.quadratic else None
-        return super().memory(shared, own), constant
+        return super().memory(shared, own), call.plan.backend.nothing_kept(call.model, self.slots)
 
     def advance(self, shared: Shared, own: list[Array], slots: Slots, memory: PyTree) -> Progress:
-        call, models, (packed, constant) = shared.fill(own), _models(shared, own), memory
+        call, models, (packed, kept) = shared.fill(own), _models(shared, own), memory
         backend, (system, settings) = call.plan.backend, self._tile(shared, own, slots)
-        if constant is not None:
-            evaluate = functools.partial(backend.constant_matrices, *models, self.slots)
-            constant = jax.lax.cond(jnp.any(slots.fresh), evaluate, lambda: memory[1])
         few_running = jnp.where(slots.waiting, self.slots // _STRAGGLERS, 0)
-
-        # Only a single lane can skip its matrices, since several are evaluated in one operation.
-        alone = None
-        if self.slots == 1 and constant is None:
-            alone = shared.fill([array[0] for array in own]).model
 
         def one_pass(carry: PyTree) -> PyTree:
             (request, outcome), packed, count, kept = carry
-            if alone is None:
-                given = backend.evaluated(system, *models, constant, request)
-            else:
-                refuses = functools.partial(self._refuses, settings.tol, packed)
-                given, kept = backend.sparingly_evaluated(system, alone, kept, request, refuses)
+            refuses = functools.partial(self._refuses, settings.tol, packed)
+            given, kept = backend.evaluated(system, *models, kept, request, refuses)
             limits = settings.tol, settings.max_steps
             new = given.call(_one_pass, (self.method,), *limits, memory=packed)
             return *new, count.after(outcome, few_running), kept
 
         begun = system.call(_first_request, (self.method,), settings, memory=packed)
-        first: PyTree = *begun, _Count.zero(), alone and backend.nothing_kept(alone)
-        (_, outcome), packed, count, _ = jax.lax.while_loop(
+        first: PyTree = *begun, _Count.zero(), backend.renewed(*models, kept, slots.fresh)
+        (_, outcome), packed, count, kept = jax.lax.while_loop(
             lambda c: c[2].goes_on(c[0][1], slots.passes), one_pass, first
         )
-        return _progress(call, (packed, constant), outcome, count.passes)
+        return _progress(call, (packed, kept), outcome, count.passes)
 
     def line(self, call: Call, before: PyTree, after: PyTree) -> Line:
         return super().line(call, before[0], after[0])

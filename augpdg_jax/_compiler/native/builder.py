@@ -36,22 +36,22 @@ class Builder:
     def call(
         self, function: Callable[..., None], settings: tuple[Any, ...], buffers: Sequence[Buffer]
     ) -> None:
-        """Calls `function(builder, *settings, *buffers)`, whose code each module gets only once."""
-        name = "_".join(map(str, (function.__module__, function.__name__, *settings)))
+        """Calls `function(builder, *settings, *buffers)`, which is compiled once, as a module."""
+        assert self.assembly
+        parts = function.__module__, function.__name__, *settings
+        name, module = machine.OWN_PREFIX + "_".join(map(str, parts)), self.code.module
         values = [value for buffer in buffers for value in (buffer.data, buffer.length.value)]
-        if name not in self.code.module.globals:
-            kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
-            callee = ir.Function(self.code.module, kind, name)
-            callee.linkage = "internal"
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        if name not in self.assembly.functions:
+            callee = ir.Function(ir.Module(), kind, name)
             code = ir.IRBuilder(callee.append_basic_block())
-            inner = Builder(code, self.dtype, self.width)
+            inner = Builder(code, self.dtype, self.width, self.assembly)
             inner.end_prologue()
-            parts = zip(callee.args[::2], callee.args[1::2], buffers, strict=True)
-            function(
-                inner, *settings, *(Buffer(inner, a, n, like.is_table) for a, n, like in parts)
-            )
+            given = zip(callee.args[::2], callee.args[1::2], buffers, strict=True)
+            function(inner, *settings, *(Buffer(inner, a, n, b.is_table) for a, n, b in given))
             code.ret_void()
-        self.code.call(self.code.module.globals[name], values)
+            self.assembly.add(callee.module)
+        self.code.call(module.globals.get(name) or ir.Function(module, kind, name), values)
 
     def shared(self, value: Any) -> Index:
         return Index(self, value)

@@ -1,7 +1,6 @@
 """Compiles a function for this processor, and registers it as a foreign function of XLA."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -44,8 +43,7 @@ def build(
     An array is `[tiles, entries, lanes]`, and `emit` sees one tile of it. The last result is
     scratch memory, with a thread in place of each tile. `simplify` is as for `machine.assemble`.
     """
-    with ThreadPoolExecutor(1, thread_name_prefix="augpdg-jax") as pool:
-        assembly = machine.Assembly(pool, simplify)
+    with machine.assembling(simplify) as assembly:
         assembly.add(_handler(emit, tables, results, dtype, width, assembly))
         with machine.attempt():
             return Handler(f"augpdg_{title}_{assembly.digest.hexdigest()}", assembly.result())

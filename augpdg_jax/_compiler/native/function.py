@@ -87,7 +87,7 @@ def call(
     results, structure = jax.tree.flatten(found.results)
 
     tiles = lanes // width
-    sizes = [(tiles, real[a.shape[0]] if a.ndim == 2 else 1) for a in results]
+    sizes = [(tiles, real[_entries(a)]) for a in results]
     if memory:
         operands.append(memory.array)
         sizes.append((tiles, memory.array.shape[1]))
@@ -119,7 +119,7 @@ def _signature(
     stand_ins: dict[Hashable, int] = {}
     real, shapes = {1: 1}, []
     for index, leaf in enumerate(leaves):
-        length, traced = leaf.shape[0] if leaf.ndim else 1, 1
+        length, traced = _length(leaf), 1
         if _is_table(leaf) or length != 1:
             key = ("table", index) if _is_table(leaf) else length
             traced = stand_ins.setdefault(key, _FIRST_STAND_IN + len(stand_ins))
@@ -184,10 +184,7 @@ def _compile(
         translator = Translator(arrays)
         *values, keep = translator.run(code.body, arguments, [])
         written = outputs[: len(results)] + inputs[given:]
-        places = [
-            Store(a.shape[0] if a.ndim == 2 else 1, buffer)
-            for a, buffer in zip(described, written, strict=False)
-        ]
+        places = list(map(Store, map(_entries, described), written))
         targets, state = list(zip(places, values, strict=True)), values[len(results) :]
         arrays.assign(targets[: len(results)], [*state, keep])
         if packed:
@@ -202,8 +199,13 @@ def _compile(
     return stored.Compiled(handler, code.output.tree(described)[0], used)
 
 
-def _length(shape: jax.ShapeDtypeStruct) -> int:
-    return shape.shape[0] if shape.ndim else 1
+def _length(array: Any) -> int:
+    return array.shape[0] if array.ndim else 1
+
+
+def _entries(result: jax.ShapeDtypeStruct) -> int:
+    """A result is never a table, so one with a single axis has a number for each lane."""
+    return result.shape[0] if result.ndim == 2 else 1
 
 
 def _parts(whole: Buffer, sizes: list[Index]) -> tuple[Buffer, ...]:

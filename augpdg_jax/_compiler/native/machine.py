@@ -3,9 +3,10 @@
 import contextlib
 import functools
 import hashlib
+import sys
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 from . import lapack
@@ -14,6 +15,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 OWN_PREFIX = "augpdg."  # One module of a program calls another's functions by such names.
+_SWITCH_SECONDS = 2.5e-4
 
 _failures: list[str] = []
 
@@ -127,17 +129,36 @@ class Assembly:
     def __init__(self, pool: Executor, simplify: bool) -> None:
         self._pool, self._simplify = pool, simplify
         self._files, self._imports = list[Future[bytes]](), set[str]()
+        self.functions: set[str] = set()  # The modules so far define functions of these names.
         self.digest = hashlib.blake2b(digest_size=8)
 
     def add(self, module: Any) -> None:
         source = str(module)
         self.digest.update(source.encode())
         self._files.append(self._pool.submit(assemble, source, self._simplify))
+        self.functions.update(f.name for f in module.functions if not f.is_declaration)
         names = (function.name for function in module.functions if function.is_declaration)
         self._imports.update(n for n in names if not n.startswith(("llvm.", OWN_PREFIX)))
 
     def result(self) -> Code:
         return Code([file.result() for file in self._files], sorted(self._imports))
+
+
+@contextlib.contextmanager
+def assembling(simplify: bool) -> Iterator[Assembly]:
+    """An assembly with a thread of its own.
+
+    That thread needs Python's global lock after each call of LLVM, and would wait longer for the
+    lock than LLVM works. So Python is told to hand the lock over sooner, until the work is done.
+    """
+    usual = sys.getswitchinterval()
+    sys.setswitchinterval(min(usual, _SWITCH_SECONDS))
+    try:
+        with ThreadPoolExecutor(1, thread_name_prefix="augpdg-jax") as pool:
+            yield Assembly(pool, simplify)
+    finally:
+        if usual > _SWITCH_SECONDS:
+            sys.setswitchinterval(usual)
 
 
 def load(code: Code) -> Any:

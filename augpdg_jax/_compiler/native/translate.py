@@ -59,12 +59,7 @@ class Translator:
         holds = self.k.any(self._uniform(wanted, values).compare("!=", 0))
         with self.k.code.if_then(holds):
             # A value that reads the old memory is copied before that memory is overwritten.
-            copies = [
-                Node(store.length, None, lambda _, same: same, [value])
-                if stores([value]) & old
-                else value
-                for store, value in targets
-            ]
+            copies = [_copy(v, store.length) if stores([v]) & old else v for store, v in targets]
             self.arrays.compute(
                 [a for a, b in zip(copies, values, strict=True) if a is not b], copies
             )
@@ -111,8 +106,9 @@ class Translator:
             return [self._across_lanes(name, self._as_array(equation.invars[0], inputs[0]), live)]
         if name not in ("cond", "while"):
             raise NotImplementedError(f"a native function cannot use the operation {name}")
-        # A branch that is compiled apart can read only constants and what is stored.
-        inputs = [*inputs[:1], *map(_storable, inputs[1:])]
+        if name == "cond":
+            # A branch that is compiled apart can read only constants and what is stored.
+            inputs = [inputs[0], *map(_storable, inputs[1:])]
         self.arrays.compute(inputs, live)
         return (self._cond if name == "cond" else self._while)(equation, inputs, live)
 
@@ -120,7 +116,7 @@ class Translator:
         length = variable.aval.shape[0] if variable.aval.shape else 1
         if isinstance(value, Node) and value.length == length:
             return value
-        return Node(length, None, lambda _, same: same, [value])
+        return _copy(value, length)
 
     def _across_lanes(self, name: str, node: Node, live: list[Value]) -> Vector:
         k, tile = self.k, self.arrays.tile
@@ -222,4 +218,8 @@ def _read(places: Sequence[Store]) -> list[Value]:
 
 def _storable(value: Value) -> Value:
     is_computed = isinstance(value, Vector) and value.number is None
-    return Node(1, None, lambda _, same: same, [value]) if is_computed else value
+    return _copy(value, 1) if is_computed else value
+
+
+def _copy(value: Value, length: int) -> Node:
+    return Node(length, None, lambda _, same: same, [value])

@@ -169,8 +169,8 @@ class Buffer:
         return Buffer(self.builder, self._address(start, self._entry), length.value, self.is_table)
 
     def viewed_by(self, builder: "Builder", offset: Index | int = 0) -> "Buffer":
-        """The memory from so many bytes on, as another builder's array of the same length."""
-        return Buffer(builder, self._address(offset, BYTE), self._length, False)
+        """The memory from so many bytes on, as another builder's array. It has no length."""
+        return Buffer(builder, self._address(offset, BYTE), None, False)
 
 
 class Variable:

@@ -20,6 +20,7 @@ from . import (
     watchdog,
 )
 from .lanes import branch, gathered, if_any, seldom, sparing_branches, when, where
+from .line_search import Candidate
 from .newton import Equations, Predictor
 from .state import Evaluation, Event, Phase, State, replace
 
@@ -55,10 +56,9 @@ def within_phase(here: Evaluation, max_steps: Array, state: State) -> State:
 
 def only_backtracks(here: Evaluation, state: State) -> Array:
     """Whether this pass will do nothing but shorten a regular step, which needs no matrices."""
-    trial = line_search.candidate(here, state)
-    refused = ~line_search.accepts(here, trial, state) & ~watchdog.trusts(here, trial, state)
+    accepted, _ = _acceptance(here, line_search.candidate(here, state), state)
     usual = (state.phase == Phase.BARRIER) & ~state.scaling.has_remote
-    return usual & refused & (line_search.backtrack(here, state).event == Event.NONE)
+    return usual & ~accepted & (line_search.backtrack(here, state).event == Event.NONE)
 
 
 @sparing_branches()
@@ -94,10 +94,9 @@ def _judge_trial(here: Evaluation, given: tuple[Array, State]) -> tuple[Array, S
     trial = line_search.candidate(here, state)
     trial = when(restoring, restoration.candidate, here, state, trial)
 
-    good = searching & line_search.accepts(here, trial, state)
-    on_trust = searching & ~restoring & ~good & watchdog.trusts(here, trial, state)
+    accepted, on_trust = _acceptance(here, trial, state)
+    accepted &= searching
     state = when(on_trust, watchdog.begin, state)
-    accepted = good | on_trust
     state = when(accepted & restoring, restoration.accept, here, trial, state)
     state = where(accepted, line_search.accept, here, trial, state)
     state = when(~accepted, line_search.backtrack, here, state)
@@ -105,6 +104,13 @@ def _judge_trial(here: Evaluation, given: tuple[Array, State]) -> tuple[Array, S
     state = where(accepted, watchdog.review, trial, state)
     disappointed = accepted & watchdog.has_expired(state)
     return accepted & ~disappointed, when(disappointed, watchdog.retreat, state)
+
+
+def _acceptance(here: Evaluation, trial: Candidate, state: State) -> tuple[Array, Array]:
+    """Whether the trial point is accepted, and whether that is only on trust."""
+    good = line_search.accepts(here, trial, state)
+    on_trust = (state.phase == Phase.BARRIER) & ~good & watchdog.trusts(here, trial, state)
+    return good | on_trust, on_trust
 
 
 def _barrier_step(here: Evaluation, exhausted: Array, state: State) -> tuple[_Newton, State]:
