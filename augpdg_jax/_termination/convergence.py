@@ -28,6 +28,8 @@ _LEAST_LENGTH = 0.1
 # The multipliers' noise excuses a residual of at most this many times the variable's own terms of
 # `J' y`.
 _NOISY_TERMS = 4
+# Beside the largest curvature, one that is `eps` to this power times as large is faint.
+_FAINT_POWER = 0.67
 # The terms of `J' y` count for at most this many times the objective's largest slope.
 _CANCELLATION = 2
 # In the allowance for rounding, the terms of `J' y` count for up to this many times that slope.
@@ -76,6 +78,7 @@ class Measurements(NamedTuple):
     terms: Array
     # The constraints and the start both suggest at least this scale for each variable.
     least_length: Array
+    constrained: Array  # Marks the variables that a constraint depends on.
     curvature: Array  # The product `|H| scale`.
     scale: Array
     first_slope: Array  # The objective's typical slope in each variable, at the start.
@@ -118,6 +121,7 @@ def measure(
         gradient=point.gradient,
         terms=point.terms,
         least_length=jnp.minimum(1 / point.columns, first.variables),
+        constrained=point.columns > 0,
         curvature=hessian(jnp.where(held, 0, scale)),
         scale=scale,
         first_slope=first.objective / first.variables,
@@ -157,6 +161,11 @@ def allowances(e: Measurements, tol: Array, reduce: Reduce) -> tuple[Array, Arra
     # A huge variable that is still near zero has too short a scale, and its slope is no noise.
     scale = jnp.maximum(scale, _LEAST_LENGTH * finite_or(e.least_length, 0))
     noise = jnp.minimum(tol, _NOISE * eps) * (gradient_norm + hessian_norm) / scale
+    # Near a flat minimum, as of x^4, a variable's curvature is lost in the rounding of the others'.
+    # If constraints tie it to them, no step can place it more exactly.
+    is_faint = e.curvature * scale <= eps**_FAINT_POWER * hessian_norm
+    is_lost = e.constrained & is_faint & (slope <= jnp.sqrt(tol) * e.curvature)
+    lost = jnp.where(is_lost, noise, 0)
     # A slope that is clear of its own rounding is real, however curved the other variables are.
     is_real = slope > _NOISE * eps * e.curvature
     noise = jnp.where(is_real, jnp.minimum(noise, jnp.sqrt(tol) * slope), noise)
@@ -164,7 +173,7 @@ def allowances(e: Measurements, tol: Array, reduce: Reduce) -> tuple[Array, Arra
     allowed = tol * terms + jnp.minimum(noise, _NOISY_TERMS * e.terms)
     share = jnp.minimum(tol, _ROUNDING * eps)
     of_curvature = jnp.minimum(share * e.curvature, _MOST_ROUNDING * e.first_slope)
-    return allowed, of_curvature + share * summed
+    return allowed, of_curvature + share * summed + lost
 
 
 def residuals(e: Measurements, step: Step, tol: Array, reduce: Reduce) -> tuple[Residuals, Array]:
