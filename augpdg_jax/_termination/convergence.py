@@ -28,8 +28,6 @@ _LEAST_LENGTH = 0.1
 # The multipliers' noise excuses a residual of at most this many times the variable's own terms of
 # `J' y`.
 _NOISY_TERMS = 4
-# Beside the largest curvature, one that is `eps` to this power times as large is faint.
-_FAINT_POWER = 0.67
 # The terms of `J' y` count for at most this many times the objective's largest slope.
 _CANCELLATION = 2
 # In the allowance for rounding, the terms of `J' y` count for up to this many times that slope.
@@ -163,7 +161,7 @@ def allowances(e: Measurements, tol: Array, reduce: Reduce) -> tuple[Array, Arra
     noise = jnp.minimum(tol, _NOISE * eps) * (gradient_norm + hessian_norm) / scale
     # Near a flat minimum, as of x^4, a variable's curvature is lost in the rounding of the others'.
     # If constraints tie it to them, no step can place it more exactly.
-    is_faint = e.curvature * scale <= eps**_FAINT_POWER * hessian_norm
+    is_faint = e.curvature * scale <= tol * hessian_norm
     is_lost = e.constrained & is_faint & (slope <= jnp.sqrt(tol) * e.curvature)
     lost = jnp.where(is_lost, noise, 0)
     # A slope that is clear of its own rounding is real, however curved the other variables are.

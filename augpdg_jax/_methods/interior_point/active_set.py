@@ -77,7 +77,10 @@ def step(
 
     progress = move < tuned.PROGRESS * old.least_move
     progress |= found.error < tuned.CONTRACTION * old.least_error
-    idle = jnp.where(progress, 0, old.idle + 1)
+    # A step that the proximal term holds back says nothing of the active set.
+    relaxed = regularisation.relaxed(here, e, predictor, 0, state.regularisation)
+    held_back = (relaxed.primal < state.regularisation.primal) & (old.steps < tuned.IDLE)
+    idle = jnp.where(progress, 0, old.idle + ~held_back)
     failed = _has_failed(here, e, move, overshoot, idle, exhausted, state)
 
     best = verdict.best(here, e, found, exhausted & ~failed, state)
@@ -118,8 +121,7 @@ def step(
         creeping=found.creeping,
     )
 
-    shares = state.regularisation
-    shares = choose(progress, regularisation.relaxed(here, e, taken, 0, shares), shares)
+    shares = choose(progress | held_back, relaxed, state.regularisation)
     shares = choose(failed, shares._replace(primal=old.old_primal, dual=old.old_dual), shares)
     return replace(
         state,
