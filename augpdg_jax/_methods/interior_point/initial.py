@@ -34,7 +34,7 @@ def state(system: System, x: Array, y: Array, warm: Array, refusal: Array) -> St
         iterate=Iterate(pushed(system, x, tuned.PUSH, scale), none, none),
         scaling=parts.Scaling(scale, zero, none, interior(system, scale), no, no),
         barrier=Barrier(zero, no),
-        regularisation=parts.Regularisation(one, one, zero, zero),
+        regularisation=parts.Regularisation(one, one, zero, zero, zero),
         search=parts.Search(
             still, zero, zero, count, measures, none, zero, inf, zero, zero, inf, no
         ),

@@ -30,7 +30,7 @@ def equations(here: Evaluation, state: State) -> Equations:
     error = jnp.where(kinds.linear | (state.phase != Phase.BARRIER), 0, error)
     share = old.dual * jnp.maximum(tuned.STABILISATION * error, eps**0.5)
     softness = jnp.where(kinds.bound, 0, share * c_scale * (c_scale * (1 / f_scale)))
-    decayed = jnp.maximum(old.damping / tuned.DAMPING_DECAY, eps**tuned.FAINT_POWER)
+    decayed = jnp.maximum(old.last_damping / tuned.DAMPING_DECAY, eps**tuned.FAINT_POWER)
     return Equations(
         scales=scales,
         weights=1 / c_scale,
@@ -44,7 +44,7 @@ def equations(here: Evaluation, state: State) -> Equations:
         metric=metric,
         inexact=(old.primal * old.dual < 1) | (state.progress.steps > tuned.IDLE),
         least_damping=old.least_damping,
-        first_damping=jnp.where(old.damping > 0, decayed, tuned.FIRST_DAMPING),
+        first_damping=jnp.where(old.last_damping > 0, decayed, tuned.FIRST_DAMPING),
     )
 
 

@@ -64,6 +64,7 @@ def _centred(here: Evaluation, state: State) -> tuple[State, Array]:
     origin = Origin(state.origin.x, scale, values.objective, f_scale, values.gradient, weights)
     box, inf = interior(system, scale), jnp.inf
     counts = {"steps": 0, "idle": 0, "short_steps": 0, "collisions": 0}
+    undamped = {"damping": 0, "last_damping": 0, "least_damping": 0}
     unseen = {"least_error": inf, "least_objective": inf, "gap": inf, "move": inf, "reach": 1}
     return replace(
         state,
@@ -71,7 +72,7 @@ def _centred(here: Evaluation, state: State) -> tuple[State, Array]:
         iterate=Iterate(x, s, jnp.where(paired, mu / s, 0)),
         scaling={"variables": scale, "objective": f_scale, "weights": weights, "interior": box},
         barrier={"mu": mu, "monotone": asked.cautious},
-        regularisation={"primal": 1, "dual": 1, "damping": 0, "least_damping": 0},
+        regularisation={"primal": 1, "dual": 1} | undamped,
         search={"alpha": 0, "dual_alpha": 0, "backtracks": -1, "funnel": inf, "exact": False},
         watchdog={"steps_left": 0, "patience": tuned.TREND},
         progress=unseen | counts | {"crossover": tuned.CROSSOVER},
