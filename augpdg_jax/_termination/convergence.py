@@ -120,7 +120,7 @@ def measure(
         terms=point.terms,
         least_length=jnp.minimum(1 / point.columns, first.variables),
         constrained=point.columns > 0,
-        curvature=hessian(jnp.where(held, 0, scale)),
+        curvature=jnp.where(held, 0, hessian(jnp.where(held, jnp.abs(point.x), scale))),
         scale=scale,
         first_slope=first.objective / first.variables,
         violation=point.violation,

@@ -31,6 +31,9 @@ def equations(here: Evaluation, state: State) -> Equations:
     share = old.dual * jnp.maximum(tuned.STABILISATION * error, eps**0.5)
     softness = jnp.where(kinds.bound, 0, share * c_scale * (c_scale * (1 / f_scale)))
     decayed = jnp.maximum(old.last_damping / tuned.DAMPING_DECAY, eps**tuned.FAINT_POWER)
+    # A concave variable is damped by its own curvature, or else the most concave one would hold all
+    # the others back. With curved constraints, that curvature rests on unsure multipliers.
+    concavity = jnp.where(kinds.linear, -values.diagonal, 0)
     return Equations(
         scales=scales,
         weights=1 / c_scale,
@@ -41,7 +44,7 @@ def equations(here: Evaluation, state: State) -> Equations:
         b=softness + jnp.where(kinds.inequality, s / y, 0),
         softness=softness,
         elastic=jnp.zeros_like(here.finite),
-        metric=metric,
+        metric=jnp.maximum(metric, concavity),
         inexact=(old.primal * old.dual < 1) | (state.progress.steps > tuned.IDLE),
         least_damping=old.least_damping,
         first_damping=jnp.where(old.last_damping > 0, decayed, tuned.FIRST_DAMPING),
