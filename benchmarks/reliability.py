@@ -21,13 +21,14 @@ import augpdg_jax as ap
 
 OURS, MULTISTART = "augpdg-jax", "augpdg-jax, `multistart`"
 QUADRATIC, CONVEX, NONCONVEX = "Maros-Meszaros", "convex CUTEst", "nonconvex CUTEst"
-WIDER = "wider CUTEst"
+WIDER, REST = "wider CUTEst", "other small CUTEst"
 # Each collection is given to these solvers. The last of them is the peer.
 SOLVERS = {
     QUADRATIC: (OURS, "Clarabel"),
     CONVEX: (OURS, "IPOPT"),
     NONCONVEX: (OURS, MULTISTART, "IPOPT"),
     WIDER: (OURS, "IPOPT"),
+    REST: (OURS, "IPOPT"),
 }
 VERDICTS = "solved", "other", "failed", "false"
 
@@ -188,8 +189,9 @@ def chosen_cases(options: argparse.Namespace) -> list[Case]:
     for name, row in rows("cutest", options.cutest).items():
         collection = CONVEX if row["convex"] == "true" else NONCONVEX
         cases.append(Case(collection, name, int(row["n"]), row))
-    for name, row in rows("cutest_wider", options.wider).items():
-        cases.append(Case(WIDER, name, int(row["n"]), row))
+    for collection, table in (WIDER, "cutest_wider"), (REST, "cutest_rest"):
+        listed = rows(table, options.wider).items()
+        cases += [Case(collection, name, int(row["n"]), row) for name, row in listed]
     if unknown := set(options.only or ()) - {case.name for case in cases}:
         raise ValueError(f"no such problem in the chosen collections: {sorted(unknown)}")
     return cases
@@ -198,7 +200,7 @@ def chosen_cases(options: argparse.Namespace) -> list[Case]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cutest", action="store_true", help="run the CUTEst sample")
-    parser.add_argument("--wider", action="store_true", help="run the wider CUTEst list")
+    parser.add_argument("--wider", action="store_true", help="run the two wider CUTEst lists")
     parser.add_argument("--qp", type=Path, metavar="FOLDER", help="run the .mat files in FOLDER")
     parser.add_argument("--only", nargs="+", metavar="NAME", help="run only these problems")
     parser.add_argument("--workers", type=int, default=2, help="the number of processes")

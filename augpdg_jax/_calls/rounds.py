@@ -79,7 +79,8 @@ class Rounds:
         written, given, tol, _ = job.asked
         model = forms.model(self.lifting, form, written, now.modes, now.widths)
         start = forms.start(self.lifting, form, given, now.start)
-        return Call(model, start, job.method, tol, now.limits[form], self._plan(job, form))
+        rough = now.rough if form == Form.WRITTEN else None
+        return Call(model, start, job.method, tol, now.limits[form], self._plan(job, form), rough)
 
     def _plan(self, job: Job, form: Form) -> Plan:
         if (plan := job.plans[form]) is None:
@@ -171,7 +172,8 @@ class Rounds:
             return None
         model = forms.model(self.lifting, form, self.varies.model, _EACH_LANE, True, False)
         start = self.varies.start if form == Form.WRITTEN else True
-        return Call(model, start, False, False, True, False)  # type: ignore[arg-type]
+        rough = True if form == Form.WRITTEN else None
+        return Call(model, start, False, False, True, False, rough)  # type: ignore[arg-type]
 
     def _compiled(self, function: Callable[..., Any], model: Model, later: bool) -> Compiled:
         plain = later or self.use.placement.accelerator

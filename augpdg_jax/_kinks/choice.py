@@ -44,6 +44,7 @@ class Decision(NamedTuple):
     status: Array  # The status to report if the solve ends here.
     setbacks: Array
     tried_written: Array
+    rough: Array
     steps_left: Array
 
 
@@ -116,7 +117,13 @@ def is_below(level: Array, seen: Sight, tol: Array) -> Array:
 
 
 def within_limits(
-    lifting: Lifting, old: Course, wanted: Array, found: Solution, improved: Array, max_steps: Array
+    lifting: Lifting,
+    old: Course,
+    wanted: Array,
+    found: Solution,
+    seen: Sight,
+    improved: Array,
+    max_steps: Array,
 ) -> Decision:
     """Allows the `wanted` round, unless the steps have run out or there were too many setbacks."""
     has_run, final = old.round != Round.NONE, wanted == Round.DONE
@@ -138,7 +145,13 @@ def within_limits(
         (final & (exhausted | (found.status != Status.MAX_STEPS)), found.status),
         otherwise=Status.STALLED,
     )
-    return Decision(chosen, status, setbacks, tried_written, left)
+    # A smooth function may have kinks as guards. Before the solve gives up where none is near, the
+    # problem is solved once more as written, with all the patience that a smooth problem gets.
+    in_the_clear = (chosen == Round.DONE) & (status == Status.STALLED) & ~jnp.any(seen.near)
+    in_the_clear &= old.rough & (left > 0)
+    in_the_clear &= lifting.is_doubtful and not lifting.written.unliftable
+    chosen = jnp.where(in_the_clear, Round.WRITTEN, chosen)
+    return Decision(chosen, status, setbacks, tried_written, old.rough & ~in_the_clear, left)
 
 
 def _unliftable_steps(old: Course, found: Solution) -> Array:

@@ -57,7 +57,7 @@ def review(
     escape = saddles.escape(model, x, doubted & solved & (wanted == Round.DONE), tol)
     wanted = jnp.where(escape.found, Round.ESCAPE, wanted)
     decision = choice.within_limits(
-        lifting, old, wanted, found, improved & ~refused, asked.max_steps
+        lifting, old, wanted, found, seen, improved & ~refused, asked.max_steps
     )
     answer = _answer(model, old, replace(found, status=decision.status), seen, x, tol)
 
@@ -81,6 +81,7 @@ def review(
         start=_restart(lifting, old, lifted, seen, modes, own, kept, refused, tol),
         setbacks=decision.setbacks,
         tried_written=decision.tried_written,
+        rough=decision.rough,
         answer=answer,
         lifted=lifted,
         by_lifting=was_lifted & answer.success,

@@ -35,7 +35,7 @@ class Request(NamedTuple):
 
 
 class Course(NamedTuple):
-    """The state of one lane between two rounds. It begins as zeros."""
+    """The state of one lane between two rounds."""
 
     round: Array  # The round to run next. When `review` gets the course, that round has been run.
     limits: tuple[Array, ...]  # The most steps for each possible `Form`. A negative limit skips it.
@@ -46,6 +46,7 @@ class Course(NamedTuple):
     start: Start  # The smooth program's next start, which includes the softened one's.
     setbacks: Array  # This counts the rounds that have brought no lower point.
     tried_written: Array  # Whether the problem has been solved as it was written.
+    rough: Array  # This is false once the kinks seem not to be what stops the solve.
     answer: Solution  # What the user would get if the solve ended now.
     lifted: Solution  # The smooth program's latest result.
     by_lifting: Array  # Whether the answer is a solution of the smooth program.
@@ -81,6 +82,7 @@ def blank_course(lifting: Lifting, lanes: tuple[int, ...]) -> Course:
         start=Start(jax.tree.leaves(lifted.x), rows, no),
         setbacks=count,
         tried_written=no,
+        rough=~no,
         answer=solution(x, inequality),
         lifted=lifted,
         by_lifting=no,

@@ -52,8 +52,7 @@ class Kinds(NamedTuple):
     linear: Flags  # Whether all constraints are known to be linear.
     quadratic: Flags  # Whether the problem is known to be a quadratic program.
     regular: Flags  # Whether no function has a singularity.
-    rough: Flags  # Whether a function may have kinks or jumps.
-    unliftable: Flags  # Whether some of those cannot be rewritten.
+    unliftable: Flags  # Whether a function has kinks or jumps that cannot be rewritten.
     has_poles: Flags  # Whether `pole` marks any variable.
 
     @classmethod
@@ -63,7 +62,7 @@ class Kinds(NamedTuple):
         bound = index >= program.rows.size
         inequality = bound | (index < program.layout("inequality").size)
         regular = model.regular and program.code["objective"].regular
-        facts = *degrees, regular, program.rough, program.unliftable, program.poles > 0
+        facts = *degrees, regular, program.unliftable, program.poles > 0
         pole = np.zeros((variables, 1), bool)
         pole[program.variables.size - program.poles : program.variables.size] = True
         return cls(inequality, bound, pole, *map(np.bool_, facts))

@@ -97,8 +97,13 @@ class TileMethod(Method, abc.ABC):
     vectors: ClassVar[int]  # It holds about so many numbers for each variable and constraint.
 
     @abc.abstractmethod
-    def begin(self, system: System, x: Array, y: Array, warm: Array, refusal: Array) -> Any:
-        """The first state. It may read the system's bounds, and nothing else of it."""
+    def begin(
+        self, system: System, x: Array, y: Array, warm: Array, rough: Array, refusal: Array
+    ) -> Any:
+        """The first state. It may read the system's bounds, and nothing else of it.
+
+        `rough` says whether the functions are suspected of kinks or jumps.
+        """
 
     @abc.abstractmethod
     def advance(

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from .._core import settings
@@ -59,10 +60,12 @@ class Placement:
 @settings.own()
 def is_staging() -> bool:
     """Whether operations are being traced for later, as under `jit`, and not run now."""
-    return is_traced(_identity(np.int32(0)))
+    return get_opaque_trace_state() != _UNTRANSFORMED and is_traced(_identity(np.int32(0)))
 
 
 _identity = jax.jit(lambda value: value + 0)
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()  # This is JAX's state outside every transformation.
 
 
 def is_accelerator(device: Any) -> bool:

@@ -21,6 +21,8 @@ class Call(NamedTuple):
     tol: Array
     max_steps: Array
     plan: Plan
+    # Whether the method should suspect kinks. If this is `None`, it does where the code has any.
+    rough: Array | None = None
 
     def refusal(self, y: Array) -> Array:
         """The status for input that would have raised an error, had it not been traced."""

@@ -40,6 +40,7 @@ class _Settings(NamedTuple):
     x: Array
     y: Array
     warm: Array
+    rough: Array
     refusal: Array
     tol: Array
     max_steps: Array
@@ -85,7 +86,9 @@ class Lockstep:
             (x, y), (n, m) = call.start.packed(call.model), backend.sizes(call.model)
             refusal = jnp.where(real, call.refusal(y), jnp.int32(Status.STALLED))
             x, y, tol = (a.astype(backend.dtype(call.model)) for a in (x, y, call.tol))
-            scalars = call.start.warm | (call.max_steps == 0), refusal, tol, call.max_steps
+            warm = call.start.warm | (call.max_steps == 0)
+            rough = call.model.program.rough if call.rough is None else call.rough
+            scalars = warm, rough, refusal, tol, call.max_steps
             vectors = padded(x, n), padded(y, m)
             return _Settings(fresh[None], *vectors, *(jnp.reshape(a, 1) for a in scalars))
 
@@ -139,9 +142,9 @@ def _models(shared: Shared, own: list[Array]) -> tuple[Shared, list[Array]]:
 
 @functools.lru_cache(32)
 def _state_shapes(method: TileMethod, variables: int, rows: int, dtype: np.dtype) -> PyTree:
-    def begin(x: Array, y: Array, warm: Array, refusal: Array) -> Any:
+    def begin(x: Array, y: Array, flag: Array, refusal: Array) -> Any:
         bounds: Any = SimpleNamespace(lower=x, upper=x)
-        return method.begin(bounds, x, y, warm, refusal)
+        return method.begin(bounds, x, y, flag, flag, refusal)
 
     kinds = (variables, dtype), (rows, dtype), (1, bool), (1, np.int32)
     return jax.eval_shape(begin, *(jax.ShapeDtypeStruct((size, 1), kind) for size, kind in kinds))
@@ -169,11 +172,11 @@ class _Count(NamedTuple):
 def _resumed(
     method: TileMethod, system: System, settings: _Settings, stored: _HasStatus
 ) -> _HasStatus:
-    fresh, x, y, warm, refusal, *_ = settings
+    fresh, x, y, warm, rough, refusal, *_ = settings
     # The stored state has left the cache by now, so it is not read unless a lane needs it.
     branches = [lambda first: select(fresh, first, stored), lambda first: first]
     skips = (~jnp.any(~fresh)).astype(jnp.int32)
-    return jax.lax.switch(skips, branches, method.begin(system, x, y, warm, refusal))
+    return jax.lax.switch(skips, branches, method.begin(system, x, y, warm, rough, refusal))
 
 
 def _passes(

@@ -76,8 +76,8 @@ class Measurements(NamedTuple):
     terms: Array
     # The constraints and the start both suggest at least this scale for each variable.
     least_length: Array
-    constrained: Array  # Marks the variables that a constraint depends on.
-    curvature: Array  # The product `|H| scale`.
+    # The product `|H| scale`. A held variable cannot move, and counts only for its rounding.
+    curvature: Array
     scale: Array
     first_slope: Array  # The objective's typical slope in each variable, at the start.
     violation: Array
@@ -119,7 +119,6 @@ def measure(
         gradient=point.gradient,
         terms=point.terms,
         least_length=jnp.minimum(1 / point.columns, first.variables),
-        constrained=point.columns > 0,
         curvature=jnp.where(held, 0, hessian(jnp.where(held, jnp.abs(point.x), scale))),
         scale=scale,
         first_slope=first.objective / first.variables,
@@ -162,7 +161,7 @@ def allowances(e: Measurements, tol: Array, reduce: Reduce) -> tuple[Array, Arra
     # Near a flat minimum, as of x^4, a variable's curvature is lost in the rounding of the others'.
     # If constraints tie it to them, no step can place it more exactly.
     is_faint = e.curvature * scale <= tol * hessian_norm
-    is_lost = e.constrained & is_faint & (slope <= jnp.sqrt(tol) * e.curvature)
+    is_lost = (e.terms > 0) & is_faint & (slope <= jnp.sqrt(tol) * e.curvature)
     lost = jnp.where(is_lost, noise, 0)
     # A slope that is clear of its own rounding is real, however curved the other variables are.
     is_real = slope > _NOISE * eps * e.curvature

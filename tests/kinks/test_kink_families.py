@@ -353,3 +353,13 @@ def test_a_sort_beside_other_kinks_ends_the_solve_in_a_few_rounds():
     problem, data = Problem(cost, lower=-1, upper=1), rng.normal(size=(64, 6))
     found = ap.solve_batch(problem, np.zeros(3), data, in_axes=(None, 0))
     assert (found.status == ap.Status.STALLED).any() and found.steps.max() < 600
+
+
+def test_a_guard_does_not_make_a_sharp_but_smooth_valley_fail():
+    def cost(x):
+        guarded = jnp.maximum(1 + (x[0] - 1) ** 2, 1e-10)
+        return jnp.sqrt(1e-8 + (x[1] - x[0] ** 2) ** 2) + 0.1 * jnp.log(guarded)
+
+    found = ap.solve_batch(Problem(cost), np.random.default_rng(0).normal([-1, 2], 0.1, (16, 2)))
+    assert found.success.all()
+    np.testing.assert_allclose(found.x, 1, atol=1e-5)

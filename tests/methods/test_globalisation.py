@@ -154,3 +154,12 @@ def test_traces_near_a_singular_bound_cost_few_steps():
     shares = np.exp(-energies)
     np.testing.assert_allclose(found.x, shares / shares.sum(axis=1, keepdims=True), atol=1e-8)
     assert np.all(found.success) and np.mean(found.steps) < 14
+
+
+def test_concave_variables_run_to_their_bounds_together():
+    bend = np.linspace(-500, 500, 300)
+    problem = Problem(lambda x: bend @ x**2 / 2 + x.sum(), lower=-1e5, upper=1e6)
+    found = ap.solve(problem, np.ones(300))
+    assert found.success and found.steps <= 100
+    assert np.isin(found.x[:150], [-1e5, 1e6]).all()
+    np.testing.assert_allclose(found.x[150:], -1 / bend[150:], rtol=1e-6)

@@ -25,7 +25,7 @@ def _run(x0, p, asked, passes):
     model = inputs.prepare(DISC, x0, p, None)[0]
     system = DenseBackend().system(*split(model, False), 1, False)
     running = jnp.full((1, 1), RUNNING, jnp.int32)
-    state = initial.state(system, x0[:, None], jnp.zeros((2, 1)), ONE < 0, running)
+    state = initial.state(system, x0[:, None], jnp.zeros((2, 1)), ONE < 0, ONE < 0, running)
     state = choose(ONE > 0, replace(state, start=asked), state)
 
     def one_pass(carry):

@@ -68,7 +68,7 @@ def test_a_usual_step_has_one_factorisation_and_two_branches():
     method, one = ap.InteriorPoint(), jnp.ones((1, 1))
 
     def one_pass(x, y):
-        state = method.begin(system, x, y, one < 0, one.astype(jnp.int32))
+        state = method.begin(system, x, y, one < 0, one < 0, one.astype(jnp.int32))
         return method.advance(system, one, one, system.blank(), state)
 
     names = list(operations(jax.make_jaxpr(one_pass)(np.zeros((2, 1)), np.zeros((3, 1)))))

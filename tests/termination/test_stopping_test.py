@@ -109,3 +109,47 @@ def test_a_unit_that_looks_like_rounding_hides_no_conflict(method, dtype, unit, 
     problem = ap.Problem(lambda x, _: (x[0] - 1) ** 2, **conflict)
     solution = ap.solve(problem, np.zeros(2, dtype), unit, method=method)
     assert solution.status in (ap.Status.STALLED, ap.Status.INFEASIBLE)
+
+
+@pytest.mark.parametrize("dtype, accuracy", [(np.float64, 1e-3), (np.float32, 0.1)])
+@pytest.mark.parametrize("power", [4, 6])
+@pytest.mark.parametrize("bend", [0, 0.1])
+def test_a_flat_minimum_that_constraints_tie_to_curved_variables(bend, power, dtype, accuracy):
+    rng = np.random.default_rng(0)
+    ties = rng.normal(size=(3, 8)).astype(dtype)
+    problem = ap.Problem(
+        lambda x: jnp.sum((x[:4] - 1) ** 2) + jnp.sum((x[4:] - 1) ** power),
+        equality=lambda x: ties @ (x - 1 + bend * (x - 1) ** 3),
+    )
+    found = ap.solve_batch(problem, rng.normal(0, 0.1, (32, 8)).astype(dtype))
+    assert found.success.all() and np.median(found.steps) <= 50
+    np.testing.assert_allclose(found.x, 1, atol=accuracy)
+
+
+def test_a_tied_variable_with_little_weight_is_not_taken_for_a_flat_one():
+    def cost(x):
+        return 1e14 * (x[0] - 1) ** 2 + (x[1] - 5) ** 2
+
+    starts = np.random.default_rng(0).uniform(0, 3, (32, 3))
+    found = ap.solve_batch(ap.Problem(cost, equality=jnp.sum), starts)
+    assert found.success.any()
+    np.testing.assert_allclose(found.x[found.success, 1], 5, rtol=1e-3)
+
+
+def test_an_inflection_along_a_constraint_is_left():
+    problem = ap.Problem(
+        lambda x: (x[0] - x[1]) ** 2 + (x[2] - 1) ** 5 + (x[2] - 1) ** 6,
+        equality=lambda x: x.sum() - 3,
+    )
+    found = ap.solve_batch(problem, np.random.default_rng(0).normal([1, 2, 3], 0.3, (32, 3)))
+    assert found.success.all()
+    np.testing.assert_allclose(found.x[:, 2], 1 / 6, atol=1e-6)
+
+
+def test_a_slope_that_is_only_the_rounding_of_a_bound():
+    """Once `x[1]` is on its bound, the objective does not depend on `x[0]`."""
+    weights = 10 * np.arange(1, 201)
+    problem = ap.Problem(lambda x: x[:100] @ x[1:101] - weights @ x, lower=0, upper=10)
+    found = ap.solve(problem, np.zeros(200))
+    assert found.success and found.steps <= 30
+    np.testing.assert_array_equal(found.x[2:], 10)

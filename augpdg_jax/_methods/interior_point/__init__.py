@@ -35,8 +35,10 @@ class InteriorPoint(TileMethod):
     def format_more(*values: Any) -> str:
         return log_line.format_more(*values)
 
-    def begin(self, system: System, x: Array, y: Array, warm: Array, refusal: Array) -> State:
-        return initial.state(system, x, y, warm, refusal)
+    def begin(
+        self, system: System, x: Array, y: Array, warm: Array, rough: Array, refusal: Array
+    ) -> State:
+        return initial.state(system, x, y, warm, rough, refusal)
 
     def advance(
         self, system: System, tol: Array, max_steps: Array, matrices: AnyMatrices, state: State

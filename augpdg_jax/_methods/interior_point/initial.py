@@ -13,7 +13,7 @@ from .bounds import guessed_scales, interior, pushed
 from .state import Iterate, Phase, State
 
 
-def state(system: System, x: Array, y: Array, warm: Array, refusal: Array) -> State:
+def state(system: System, x: Array, y: Array, warm: Array, rough: Array, refusal: Array) -> State:
     """Returns the first state.
 
     `refusal` is `RUNNING`, or the status for traced input that would otherwise have raised an
@@ -31,6 +31,7 @@ def state(system: System, x: Array, y: Array, warm: Array, refusal: Array) -> St
         event=count,
         status=refusal,
         steps=count,
+        rough=rough,
         iterate=Iterate(pushed(system, x, tuned.PUSH, scale), none, none),
         scaling=parts.Scaling(scale, zero, none, interior(system, scale), no, no),
         barrier=Barrier(zero, no),

@@ -115,7 +115,7 @@ def backtrack(here: Evaluation, state: State) -> State:
     # kink only if a violation or a clear slope remains.
     sloping = -search.slope * eps**tuned.NEGLIGIBLE_POWER > search.noise
     collides &= violated | sloping
-    collisions = state.progress.collisions + (collides & here.system.kinds.rough)
+    collisions = state.progress.collisions + (collides & state.rough)
     most = jnp.where(here.system.kinds.unliftable, tuned.FINAL_COLLISIONS, tuned.COLLISIONS)
     event = jnp.where(collisions >= most, Event.ROUGH, event)
     return replace(

@@ -74,7 +74,7 @@ def monitor(here: Evaluation, e: Equations, predictor: Predictor, state: State) 
     kinds, objective, eps = here.system.kinds, here.values.objective, jnp.finfo(here.tol.dtype).eps
     errors, search, old = progress.errors(state), state.search, state.progress
     # Damped steps can crawl along a kink for ever, so there only a large fall counts as progress.
-    damped = kinds.rough & (predictor.damping >= tuned.FIRST_DAMPING)
+    damped = state.rough & (predictor.damping >= tuned.FIRST_DAMPING)
     least_fall = jnp.where(damped, tuned.SMALL * e.scales.objective, 0)
     new, no = progress.counted(objective, state, least_fall), jnp.zeros_like(here.finite)
     violated, idle = errors.primal > eps**tuned.NEGLIGIBLE_POWER, new.idle > tuned.IDLE
@@ -111,7 +111,7 @@ def monitor(here: Evaluation, e: Equations, predictor: Predictor, state: State) 
         ((far & violated) | progress.has_broken_down(state), Event.FAILED),
         (outgrown, Event.OUTGROWN),
         (_is_cramped(here, jammed, state) & ~diverging, Event.CRAMPED),
-        (idle & kinds.rough & unsettled, Event.ROUGH),
+        (idle & state.rough & unsettled, Event.ROUGH),
         ((violated & blocked) | (idle & (errors.primal > here.tol)), Event.BLOCKED),
         (idle, Event.STALLED),
         (_is_overdue(here, new.least_objective, violated, state), Event.FAILED),

@@ -264,6 +264,7 @@ class State(NamedTuple):
     event: Array
     status: Array
     steps: Array
+    rough: Array  # Whether kinks or jumps are suspected, so that trouble ends the solve early.
     iterate: Iterate
     scaling: Scaling
     barrier: Barrier

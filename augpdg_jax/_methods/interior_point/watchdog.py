@@ -19,7 +19,7 @@ def trusts(here: Evaluation, new: Candidate, state: State) -> Array:
     watchdog, search = state.watchdog, state.search
     due = (watchdog.patience <= 0) & (watchdog.steps_left == 0) & (search.backtracks == 0)
     # Across a kink, steps on trust would zigzag for ever with tiny gains.
-    due &= ~here.system.kinds.rough
+    due &= ~state.rough
     # Only Newton's own step is worth the risk. Damping shows that the model is already in doubt.
     due &= state.regularisation.damping == 0
     return due & here.finite & (new.measures.violation <= search.funnel)
