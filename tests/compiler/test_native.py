@@ -1,6 +1,7 @@
 """Functions compiled by LLVM, against the same functions run by XLA."""
 
 import functools
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -194,3 +195,11 @@ def test_other_lengths_need_no_new_code():
     for lengths in ((7, 7, 4), (3, 3, 50)):
         _compare(program, _arguments(lengths, 4, np.float64))
     assert traces.count(primitives.reduce) == 1
+
+
+def test_python_s_switch_interval_is_put_back_after_a_failed_compilation():
+    usual = sys.getswitchinterval()
+    with pytest.raises(ZeroDivisionError), machine.assembling(False):
+        assert sys.getswitchinterval() < usual
+        raise ZeroDivisionError
+    assert sys.getswitchinterval() == usual

@@ -15,7 +15,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 OWN_PREFIX = "augpdg."  # One module of a program calls another's functions by such names.
-_SWITCH_SECONDS = 2.5e-4
+_SWITCH_SECONDS = 2.5e-4  # LLVM's thread waits about this long for Python's global lock.
 
 _failures: list[str] = []
 

@@ -37,7 +37,7 @@ FIRST_DAMPING = 1e-3  # The inertia is first corrected by this share of the Hess
 # The damping grows by this factor until the inertia is right. Faster growth saves factorisations,
 # but overshoots and costs steps.
 DAMPING_GROWTH = 4
-DAMPING_DECAY = 3  # The next step first tries the last damping divided by this (W&B).
+DAMPING_DECAY = 3  # A step first tries the most recent damping divided by this (W&B).
 MOST_DAMPING = 1e20  # If this much damping leaves the inertia wrong, the step has broken down.
 MARQUARDT_FACTOR = 10.0  # Each kind of regularisation adapts by this factor at a time.
 # Poor steps raise the damping only this far, since more would make the steps too short.

@@ -34,11 +34,11 @@ def compute(here: Evaluation, e: Equations, predictor: Predictor, state: State) 
     corrector = jnp.where(new.monotone | damped | here.system.kinds.has_poles, 0, corrector)
     aim = jnp.where(s > 0, new.mu + corrector * s * y * q * (1 + q), 0)
     step = _towards(here, e, predictor, aim, new.mu, state)
-    last_damping = jnp.where(damped, predictor.damping, state.regularisation.last_damping)
+    recent_damping = jnp.where(damped, predictor.damping, state.regularisation.recent_damping)
     return replace(
         state,
         barrier=new,
-        regularisation={"damping": predictor.damping, "last_damping": last_damping},
+        regularisation={"damping": predictor.damping, "recent_damping": recent_damping},
         search=_search(here, e, step, new.mu, state),
         progress={"gap": probe.errors.gap, "move": probe.move, "reach": reach},
         latest=Latest(here.values.objective, Residuals(*probe.errors)),

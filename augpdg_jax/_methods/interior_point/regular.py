@@ -30,7 +30,7 @@ def equations(here: Evaluation, state: State) -> Equations:
     error = jnp.where(kinds.linear | (state.phase != Phase.BARRIER), 0, error)
     share = old.dual * jnp.maximum(tuned.STABILISATION * error, eps**0.5)
     softness = jnp.where(kinds.bound, 0, share * c_scale * (c_scale * (1 / f_scale)))
-    decayed = jnp.maximum(old.last_damping / tuned.DAMPING_DECAY, eps**tuned.FAINT_POWER)
+    decayed = jnp.maximum(old.recent_damping / tuned.DAMPING_DECAY, eps**tuned.FAINT_POWER)
     # A concave variable is damped by its own curvature, or else the most concave one would hold all
     # the others back. With curved constraints, that curvature rests on unsure multipliers.
     concavity = jnp.where(kinds.linear, -values.diagonal, 0)
@@ -47,7 +47,7 @@ def equations(here: Evaluation, state: State) -> Equations:
         metric=jnp.maximum(metric, concavity),
         inexact=(old.primal * old.dual < 1) | (state.progress.steps > tuned.IDLE),
         least_damping=old.least_damping,
-        first_damping=jnp.where(old.last_damping > 0, decayed, tuned.FIRST_DAMPING),
+        first_damping=jnp.where(old.recent_damping > 0, decayed, tuned.FIRST_DAMPING),
     )
 
 

@@ -15,7 +15,8 @@ def next_damping(state: State) -> Array:
     it. The damping is compared with the curvature along the step, which is tiny in a narrow valley
     (Fletcher 1971).
     """
-    factor, (_, _, damping, _, old) = tuned.MARQUARDT_FACTOR, state.regularisation
+    factor, shares = tuned.MARQUARDT_FACTOR, state.regularisation
+    damping, old = shares.damping, shares.least_damping
     backtracks, curvature = state.search.backtracks, state.search.curvature
     matters = damping > jnp.minimum(tuned.FIRST_DAMPING, curvature) / factor
     lowered = jnp.where(matters, damping / factor, 0)

@@ -64,7 +64,7 @@ def _centred(here: Evaluation, state: State) -> tuple[State, Array]:
     origin = Origin(state.origin.x, scale, values.objective, f_scale, values.gradient, weights)
     box, inf = interior(system, scale), jnp.inf
     counts = {"steps": 0, "idle": 0, "short_steps": 0, "collisions": 0}
-    undamped = {"damping": 0, "last_damping": 0, "least_damping": 0}
+    undamped = {"damping": 0, "recent_damping": 0, "least_damping": 0}
     unseen = {"least_error": inf, "least_objective": inf, "gap": inf, "move": inf, "reach": 1}
     return replace(
         state,

@@ -106,7 +106,7 @@ class Regularisation(NamedTuple):
     primal: Array  # The variables get this share of the usual proximal term.
     dual: Array  # The constraints get this share of the usual proximal term.
     damping: Array  # The last step added this multiple of the metric to the Hessian.
-    last_damping: Array  # The latest step that was damped at all had this much, or else it is zero.
+    recent_damping: Array  # The latest damped step had this much. It is zero if there was none.
     least_damping: Array  # The next step's damping is at least this large.
 
 
