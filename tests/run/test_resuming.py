@@ -74,7 +74,9 @@ def test_a_slow_lane_does_not_start_again(no_tape):
     for lane in np.argsort(solutions.steps)[-10:].tolist():
         path = [point for point, _ in itertools.groupby(v[1:] for v in visits if v[0] == lane)]
         # A slot that has finished idles at its lane's start, so the path's end is left out.
-        assert path[: int(solutions.steps[lane])].count(path[0]) == 1
+        # A refused step may be computed again at the start, but it then leads elsewhere.
+        moves = list(itertools.pairwise(path[: int(solutions.steps[lane])]))
+        assert moves.count(moves[0]) == 1
 
 
 @pytest.mark.parametrize("batch", [False, True], ids=["one", "batch"])
