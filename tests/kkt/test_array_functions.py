@@ -162,6 +162,7 @@ def test_a_refused_trial_costs_no_second_derivatives():
     found = ap.solve(Problem(lambda x: slope(counting(1)(x))), 30.0)
     jax.effects_barrier()
     assert_solved(found, 0.0, 1e-7)
-    assert 0 < passes[2] <= found.steps + 2 < passes[1] - 1
+    # A step that is computed again at the same point uses the matrices that were kept.
+    assert found.steps - 1 <= passes[2] <= found.steps + 2 < passes[1] - 1
     among_others = ap.solve_batch(Problem(slope), np.full(4, 30.0))
     np.testing.assert_array_equal(among_others.steps, found.steps)
